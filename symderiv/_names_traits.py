@@ -1,0 +1,3 @@
+"""Public names, and the modules that hold them."""
+
+NAMES: dict[str, str] = {}

@@ -1,0 +1,1 @@
+"""A system to Python source, and the compile cache."""

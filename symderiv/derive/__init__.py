@@ -1,0 +1,1 @@
+"""Mathematics: pure functions from a system to a system."""

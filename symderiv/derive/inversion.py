@@ -1,0 +1,93 @@
+"""Invert a change of variables, and find where the new variables live."""
+
+import random
+from collections.abc import Iterator, Mapping
+
+import sympy as sp
+
+from symderiv.notation.algebra import bounded, generic_values, signed_symbols, value_at
+from symderiv.notation.names import TIME
+from symderiv.systems.system import UNBOUNDED, Bounds, System
+
+Map = Mapping[sp.Symbol, sp.Expr]
+
+
+def solve_inverse(system: System, forward: Map) -> dict[sp.Symbol, sp.Expr] | None:
+    """Old states in terms of the new, on the branch that holds all over the domain."""
+    free = set().union(*(f.free_symbols for f in forward.values())) | set(forward)
+    twins = signed_symbols(free, ())
+    plain = {twin: name for name, twin in twins.items()}
+    equations = [(function - new).xreplace(twins) for new, function in forward.items()]
+    unknowns = [twins[state] for state in system.states if state in free]
+    solutions = bounded(
+        lambda: sp.solve(equations, unknowns, dict=True, simplify=False, check=False)
+    )
+    for solution in solutions or []:
+        inverse = {plain[old]: value.xreplace(plain) for old, value in solution.items()}
+        if inverts(system, forward, inverse):
+            return inverse
+    return None
+
+
+def inverts(system: System, forward: Map, inverse: Map) -> bool:
+    """Whether the inverse undoes the transform at every trial point where that is defined."""
+    symbols = set().union(*(f.free_symbols for f in (*forward.values(), *inverse.values())))
+    tried = 0
+    for point in _points(system, symbols - set(forward)):
+        image = {new: value_at(function, point) for new, function in forward.items()}
+        if None in image.values():
+            continue
+        tried += 1
+        for old, function in inverse.items():
+            back = value_at(function, point | image)
+            if back is None or abs(back - point[old]) > 1e-9 * (1 + abs(point[old])):
+                return False
+    return tried > 0
+
+
+def _points(system: System, symbols: set[sp.Symbol]) -> Iterator[dict[sp.Symbol, sp.Expr]]:
+    for trial in range(24):
+        draw = random.Random(trial)
+        point = generic_values({*symbols, *system.parameters, TIME}, trial)
+        for state in system.states:
+            lower, upper = (bound.xreplace(point) for bound in system.bounds(state))
+            reach = sp.Float(10 ** draw.uniform(-1.5, 0.9), 50)
+            if lower.is_finite and upper.is_finite:
+                point[state] = lower + (upper - lower) * sp.Float(draw.uniform(0.01, 0.99), 50)
+            elif lower.is_finite or upper.is_finite:
+                point[state] = lower + reach if lower.is_finite else upper - reach
+            else:
+                point[state] = reach * draw.choice([-1, 1])
+        if sum(point[state] for state in getattr(system, "simplex", ())) < 1:
+            yield point
+
+
+def image_bounds(system: System, function: sp.Expr, positive: set[sp.Symbol]) -> Bounds:
+    """Bounds on an invertible function over the domain; infinite where none is found."""
+    inputs = [state for state in system.states if function.has(state)]
+    lower, upper = system.bounds(inputs[0]) if inputs else UNBOUNDED
+    twins = signed_symbols(sp.Tuple(function, lower, upper).free_symbols, positive)
+    plain = {twin: name for name, twin in twins.items()}
+    signed = function.xreplace(twins)
+    if len(inputs) == 1 and not function.has(TIME) and _has_no_pole(signed, twins[inputs[0]]):
+        ends = [
+            bounded(lambda e=end, d=side: sp.limit(signed, twins[inputs[0]], e.xreplace(twins), d))  # type: ignore[misc]
+            for end, side in ((lower, "+"), (upper, "-"))
+        ]
+        if all(
+            end is not None and end.is_extended_real and not end.has(sp.Limit, sp.AccumBounds)
+            for end in ends
+        ):
+            rise = ends[1] - ends[0]  # type: ignore[operator]
+            if rise.is_extended_positive or rise.is_extended_negative:
+                low, high = (sp.S(end).xreplace(plain) for end in ends)
+                return (low, high) if rise.is_extended_positive else (high, low)
+    if not signed.is_nonnegative:
+        return UNBOUNDED
+    return sp.S.Zero, sp.S.One if sp.together(1 - signed).is_nonnegative else sp.oo
+
+
+def _has_no_pole(function: sp.Expr, variable: sp.Symbol) -> bool:
+    """False where a denominator changes sign inside the domain, as 1/x does on the line."""
+    denominators = (p.base for p in function.atoms(sp.Pow) if p.exp.is_negative)
+    return variable.is_positive or all(d.is_nonzero for d in denominators if d.has(variable))

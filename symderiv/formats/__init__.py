@@ -1,0 +1,1 @@
+"""Model files to systems, and back."""

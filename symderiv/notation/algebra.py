@@ -1,0 +1,143 @@
+"""SymPy with real symbols, and in bounded effort.
+
+Systems hold plain symbols, so that one name is one symbol. What is known of their sign is put on
+only for the length of an operation.
+"""
+
+import random
+import sys
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, TypeVar
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+T = TypeVar("T")
+_KINKED = (sp.Abs, sp.sign, sp.floor, sp.ceiling, sp.Mod)
+_GUARDS = (sp.Max, sp.Min, sp.Piecewise, sp.Heaviside, sp.sign)
+
+
+class _OutOfEffort(BaseException):
+    """Not an Exception, so that SymPy's own handlers let it through."""
+
+
+def bounded(work: Callable[[], T], calls: int = 3_000_000) -> T | None:
+    """The result of `work()`, or None if SymPy gives up or makes more than `calls` calls.
+
+    Calls are counted in place of seconds so that a busy machine derives the same formula.
+    A million calls take about half a second.
+    """
+    left = calls
+
+    def count(frame: object, event: str, argument: object) -> None:
+        nonlocal left
+        left -= 1
+        if left < 0:
+            raise _OutOfEffort
+
+    previous = sys.gettrace()
+    sys.settrace(count)
+    try:
+        return work()
+    except (_OutOfEffort, NotImplementedError, RecursionError, sp.PoleError, sp.PolynomialError):
+        return None
+    finally:
+        sys.settrace(previous)
+
+
+def signed_symbols(
+    symbols: Iterable[sp.Symbol], positive: Collection[sp.Symbol]
+) -> dict[sp.Symbol, sp.Symbol]:
+    """Each plain symbol to a real or positive twin of the same name."""
+    return {
+        s: sp.Symbol(s.name, positive=True) if s in positive else sp.Symbol(s.name, real=True)
+        for s in symbols
+        if type(s) is sp.Symbol
+    }
+
+
+def assuming(
+    expression: sp.Expr,
+    positive: Collection[sp.Symbol] = (),
+    operation: Callable[[sp.Expr], sp.Expr] = lambda e: e,
+) -> sp.Expr:
+    """Apply `operation` with all symbols real and some positive, keeping the user's guards."""
+    twins = signed_symbols(expression.free_symbols, positive)
+    twins |= {guard: sp.Dummy(real=True) for guard in expression.atoms(*_GUARDS)}
+    result = operation(expression.xreplace(twins))
+    return result.xreplace({twin: plain for plain, twin in twins.items()})
+
+
+def derivative(expression: sp.Expr, *variables: sp.Symbol) -> sp.Expr:
+    """The derivative over the reals. At a kink or step it holds a DiracDelta or a Heaviside."""
+    if not all(map(expression.has, variables)):
+        return sp.S.Zero
+    if not expression.has(*_KINKED):
+        return expression.diff(*variables)
+    for variable in variables:
+        expression = _real_derivative(expression, variable)
+    return expression
+
+
+def _real_derivative(expression: sp.Expr, variable: sp.Symbol) -> sp.Expr:
+    """The chain rule by hand, since SymPy cannot tell that |log x| has a real argument."""
+    kinks = [kink for kink in expression.atoms(*_KINKED) if kink.has(variable)]
+    masks = {kink: sp.Dummy() for kink in kinks}
+    masked = expression.xreplace(masks)
+    total = masked.diff(variable)
+    for kink, mask in masks.items():
+        if not masked.has(mask):
+            continue
+        inner = kink.args[0]
+        slope = derivative(inner, variable)
+        if isinstance(kink, sp.Abs):
+            slope *= sp.sign(inner)
+        elif isinstance(kink, sp.sign):
+            slope *= 2 * sp.DiracDelta(inner)
+        elif isinstance(kink, sp.Mod):
+            slope -= sp.floor(inner / kink.args[1]) * derivative(kink.args[1], variable)
+        else:
+            slope = sp.S.Zero
+        total += masked.diff(mask) * slope
+    return total.xreplace({mask: kink for kink, mask in masks.items()})
+
+
+def jacobian(column: Iterable[sp.Expr], variables: Iterable[sp.Symbol]) -> sp.ImmutableMatrix:
+    variables = list(variables)
+    return sp.ImmutableMatrix([[derivative(entry, v) for v in variables] for entry in column])
+
+
+def generic_values(symbols: Iterable[sp.Symbol], trial: int) -> dict[sp.Symbol, sp.Float]:
+    """Reproducible positive values, on either side of 1, with no relation between them."""
+    return {
+        s: sp.Float(3 ** random.Random(f"{s.name} {trial}").uniform(-1, 1), 50) for s in symbols
+    }
+
+
+def value_at(expression: sp.Expr, point: dict[sp.Symbol, Any]) -> sp.Expr | None:
+    """The expression's finite real value at a point, or None."""
+    try:
+        value = expression.xreplace(point).evalf(50)
+    except (TypeError, ValueError, ZeroDivisionError):  # such as ordering complex numbers
+        return None
+    return value if value.is_Number and value.is_finite else None
+
+
+def is_zero(expression: sp.Expr) -> bool:
+    """Whether an expression vanishes for positive symbols, by 50-digit trials at 8 points."""
+    if expression == 0:
+        return True
+    opaque = sorted(expression.atoms(AppliedUndef, sp.Derivative, sp.Subs), key=str)
+    expression = expression.xreplace({f: sp.Symbol(f"?{i}") for i, f in enumerate(opaque)})
+    if expression.has(*_GUARDS):  # trial points could all miss a branch
+        return bool(bounded(lambda: sp.expand(expression)) == 0)
+    for trial in range(8):
+        value = expression.xreplace(generic_values(expression.free_symbols, trial)).evalf(50)
+        rough = generic_values(expression.free_symbols, trial)
+        finer = expression.xreplace({s: sp.Float(v, 100) for s, v in rough.items()}).evalf(100)
+        if not (value.is_number and value.is_finite and finer.is_finite):
+            return False
+        # Rounding error shrinks with the precision; a true value, however small, does not.
+        if abs(finer) > 1e-25 * abs(value) and abs(finer) > 1e-85:
+            return False
+    return True

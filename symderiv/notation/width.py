@@ -1,0 +1,46 @@
+"""Estimate how wide LaTeX mathematics sets, in ems, without running LaTeX."""
+
+import re
+from collections.abc import Iterator
+
+_PART = re.compile(r"\\(?:begin|end){\w+}|\\[A-Za-z]+|\\.|\S")
+_SILENT = {r"\left", r"\right", r"\bigl", r"\bigr", r"\Bigl", r"\Bigr", r"\limits", "&"}
+_SILENT |= {r"\mathrm", r"\operatorname", r"\text", r"\bar", r"\overline", r"\hat", r"\mathbb"}
+_WORDS = {r"\log", r"\exp", r"\sin", r"\cos", r"\tan", r"\min", r"\max", r"\sum", r"\tanh"}
+_EMS = {
+    **dict.fromkeys(["+", "-", r"\times", r"\cdot", r"\wedge", r"\vee"], 1.22),
+    **dict.fromkeys(["=", "<", ">", r"\to", r"\approx", r"\leq", r"\geq", r"\neq"], 1.5),
+    **dict.fromkeys(["(", ")", "[", "]", "|", ",", r"\langle", r"\rangle"], 0.5),
+    **dict.fromkeys([r"\sqrt", r"\quad", r"\int", "m", "M", "W"], 1.0),
+    **dict.fromkeys(_WORDS, 1.8),
+    **dict.fromkeys(_SILENT, 0.0),
+    **{r"\left": 0.4, r"\right": 0.3, r"\,": 0.17, r"\qquad": 2.0, r"\bmod": 2.6, ".": 0.3},
+}
+
+
+def latex_width(source: str) -> float:
+    return _group(iter(_PART.findall(source)))
+
+
+def _group(parts: Iterator[str]) -> float:
+    widest = width = 0.0
+    for part in parts:
+        if part == "}" or part.startswith(r"\end"):
+            break
+        if part == r"\\":
+            widest, width = max(widest, width), 0.0
+        else:
+            width += _single(part, parts)
+    return max(widest, width)
+
+
+def _single(part: str, parts: Iterator[str]) -> float:
+    if part == "{":
+        return _group(parts)
+    if part.startswith(r"\begin"):
+        return _group(parts) + 3.0
+    if part in (r"\frac", r"\binom"):
+        return max(_single(next(parts, ""), parts), _single(next(parts, ""), parts)) + 0.3
+    if part in ("^", "_"):
+        return 0.75 * _single(next(parts, ""), parts) + 0.05
+    return _EMS.get(part, 0.82 if part.isupper() and len(part) == 1 else 0.56)

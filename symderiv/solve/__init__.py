@@ -1,0 +1,1 @@
+"""Numbers: run generated code, solve ODEs and distributions, return xarray."""

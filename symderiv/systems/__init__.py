@@ -1,0 +1,1 @@
+"""Immutable data: models, and the results derived from them."""

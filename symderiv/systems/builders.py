@@ -1,0 +1,93 @@
+"""Jump processes from rates: `birth_death` and `reactions`."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import sympy as sp
+
+from symderiv.errors import ModelError
+from symderiv.notation.parser import Formula, parse
+from symderiv.notation.reaction_text import ReactionText, parse_reaction
+from symderiv.systems.declarations import by_state, declare, mapping, read_size, read_states
+from symderiv.systems.jump import JumpProcess, Reaction
+from symderiv.systems.result import Frozen
+from symderiv.systems.system import NON_NEGATIVE
+
+MAX_REACTIONS = 50_000
+
+
+def birth_death(
+    rates: Mapping[Any, tuple[Formula, Formula]],
+    *,
+    mutation: Mapping[Any, Formula] | None = None,
+    size: str | sp.Symbol | None = None,
+    parameters: Mapping[Any, Formula] | None = None,
+    initial: Mapping[Any, Formula] | None = None,
+    positive: Iterable[str] = (),
+    name: str = "",
+) -> JumpProcess:
+    """A population of types, each with a total birth and death rate.
+
+    `mutation` gives further births of a type. `size` names the system-size parameter.
+    """
+    states = read_states(mapping(rates, "rates", "{'n': ('b*n', 'd*n')}"))
+    mutations = by_state(mutation, states, "mutation")
+    jumps = []
+    for state, pair in zip(states, rates.values(), strict=True):
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise ModelError(f"The rates of {state} must be (birth, death), not {pair!r:.80}.")
+        formulas = {"birth": pair[0], "death": pair[1]}
+        if state in mutations:
+            formulas["mutation"] = mutations[state]
+        for kind, formula in formulas.items():
+            one = Frozen({state: 1})
+            sides = (one, Frozen()) if kind == "death" else (Frozen(), one)
+            jumps.append(Reaction(*sides, parse(formula, f"the {kind} rate of {state}"), kind=kind))
+    return declare(_process(states, jumps, size), parameters, initial, positive, name)
+
+
+def reactions(
+    text: str | Sequence[str],
+    *,
+    size: str | sp.Symbol | None = None,
+    parameters: Mapping[Any, Formula] | None = None,
+    initial: Mapping[Any, Formula] | None = None,
+    positive: Iterable[str] = (),
+    name: str = "",
+) -> JumpProcess:
+    """A reaction network, one reaction a line: `A + B -> C : whole rate` or `... @ constant`.
+
+    `2 A -> B @ k` has the rate k A (A - 1). With a size, a mass-action rate of order r is
+    divided by size^(r - 1). `geometric(b) P` and `poisson(b) P` are bursts with mean b.
+    """
+    listed = [text] if isinstance(text, str) else text
+    if not isinstance(listed, Sequence) or not all(isinstance(entry, str) for entry in listed):
+        raise ModelError(f"Reactions are text or a list of texts, not {text!r:.80}.")
+    lines = [line.partition("#")[0].strip() for entry in listed for line in entry.splitlines()]
+    lines = [line for line in lines if line]
+    if not 0 < len(lines) <= MAX_REACTIONS:
+        raise ModelError(f"A model has 1 to {MAX_REACTIONS:,} reactions, not {len(lines):,}.")
+    read = [r for n, line in enumerate(lines, 1) for r in parse_reaction(line, f"reaction {n}")]
+    states = read_states(dict.fromkeys(species for r in read for species in r.species))
+    scale = read_size(size, states)
+    jumps = [
+        Reaction(Frozen(r.reactants), Frozen(r.products), _rate(r, scale), Frozen(r.bursts))
+        for r in read
+    ]
+    return declare(_process(states, jumps, size), parameters, initial, positive, name)
+
+
+def _rate(reaction: ReactionText, size: sp.Symbol | None) -> sp.Expr:
+    if not reaction.mass_action:
+        return reaction.rate
+    ways = [state - taken for state, count in reaction.reactants.items() for taken in range(count)]
+    return sp.Mul(reaction.rate, *ways, 1 if size is None else size ** (1 - len(ways)))
+
+
+def _process(states: tuple[sp.Symbol, ...], jumps: list[Reaction], size: object) -> JumpProcess:
+    return JumpProcess(
+        states=states,
+        reactions=tuple(jumps),
+        size=read_size(size, states),
+        domain=Frozen(dict.fromkeys(states, NON_NEGATIVE)),
+    )

@@ -1,0 +1,57 @@
+"""A system of ordinary differential equations."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import sympy as sp
+
+from symderiv.notation.algebra import derivative
+from symderiv.notation.names import TIME
+from symderiv.notation.parser import Formula, parse
+from symderiv.notation.rows import Line, row
+from symderiv.systems.declarations import declare, mapping, read_domain, read_states
+from symderiv.systems.system import Rewrite, System
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False, init=False)
+class ODE(System):
+    """dx/dt = rhs. `domain` says where the states live; the solver does not enforce it."""
+
+    rhs: sp.ImmutableMatrix
+
+    def __init__(
+        self,
+        rhs: Mapping[Any, Formula],
+        *,
+        domain: Mapping[Any, tuple[Formula | None, Formula | None]] | None = None,
+        parameters: Mapping[Any, Formula] | None = None,
+        initial: Mapping[Any, Formula] | None = None,
+        positive: Iterable[str] = (),
+        name: str = "",
+    ) -> None:
+        states = read_states(mapping(rhs, "rhs", "{'x': '-a*x'}"))
+        rows = zip(states, rhs.values(), strict=True)
+        bare = ODE._of(
+            states=states,
+            rhs=sp.ImmutableMatrix([parse(f, f"the rate of change of {s}") for s, f in rows]),
+            domain=read_domain(domain, states),
+        )
+        vars(self).update(vars(declare(bare, parameters, initial, positive, name)))
+
+    def dynamics(self) -> Iterator[sp.Basic]:
+        yield from self.rhs
+
+    def _rewritten_dynamics(self, rewrite: Rewrite) -> dict[str, Any]:
+        return {"rhs": self.rhs.applyfunc(rewrite)}
+
+    def generator(self, expression: sp.Expr) -> sp.Expr:
+        pairs = zip((TIME, *self.states), (1, *self.rhs), strict=True)
+        return sp.Add(*(speed * derivative(expression, variable) for variable, speed in pairs))
+
+    def lines(self) -> list[Line]:
+        rows = [
+            row(sp.Derivative(state, TIME, evaluate=False), rate)
+            for state, rate in zip(self.states, self.rhs, strict=True)
+        ]
+        return [*rows, *self.extra_lines()]

@@ -1,0 +1,140 @@
+"""What every result shares: it is immutable, remembers its origin and shows itself."""
+
+import copy
+import dataclasses
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn, Self, TypeVar
+
+import sympy as sp
+
+from symderiv.errors import ModelError
+from symderiv.notation.layout import LATEX_EMS, TEXT_COLUMNS, latex_lines, text_lines
+from symderiv.notation.names import escape_latex
+from symderiv.notation.rows import Heading, Line, Row, Term, row
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+
+class Frozen(dict[K, V]):
+    """A dict that cannot change, and so can be hashed."""
+
+    def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise TypeError("Systems are immutable. Use system.subs({...}) to make a changed one.")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse  # type: ignore[assignment]
+    clear = pop = popitem = setdefault = update = _refuse  # type: ignore[assignment]
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+    def __reduce__(self) -> tuple[type, tuple[dict[K, V]]]:
+        return Frozen, (dict(self),)
+
+
+@dataclass(frozen=True)
+class Step:
+    """How a result was made. `references` are author-year keys, such as "Bhat 2023"."""
+
+    title: str
+    source: "Result"
+    assumptions: tuple[str, ...] = ()
+    references: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Result:
+    """`notes` are sentences that a reader must not miss; they show beneath the equations."""
+
+    origin: Step | None = None
+    notes: tuple[str, ...] = ()
+
+    def lines(self) -> list[Line]:
+        raise NotImplementedError
+
+    def display_states(self) -> Sequence[sp.Basic]:
+        """The symbols that are written last in a product."""
+        return self.origin.source.display_states() if self.origin else ()
+
+    def history(self) -> list["Result"]:
+        """The chain of results from the user's model to this one."""
+        return [*self.origin.source.history(), self] if self.origin else [self]
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy with some fields changed and nothing cached."""
+        twin = copy.copy(self)
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        assert changes.keys() <= fields.keys(), changes.keys() - fields.keys()
+        vars(twin).clear()
+        vars(twin).update(fields | changes)
+        return twin
+
+    def __str__(self) -> str:
+        notes = [textwrap.fill(f"Note: {note}", TEXT_COLUMNS) for note in self.notes]
+        return "\n".join(text_lines(self.lines(), self.display_states()) + notes)
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_latex_(self) -> str:
+        return f"$$\n{latex(self, width=48)}\n$$"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Equation(Result):
+    """A displayed equation, lhs = the sum of `summands`."""
+
+    lhs: sp.Expr
+    summands: tuple[Term, ...]
+    variables: tuple[sp.Symbol, ...] = ()
+
+    def display_states(self) -> Sequence[sp.Basic]:
+        return self.variables or super().display_states()
+
+    @property
+    def rhs(self) -> sp.Expr:
+        return sp.Add(*(term.expression for term in self.summands))
+
+    @property
+    def equation(self) -> sp.Eq:
+        return sp.Eq(self.lhs, self.rhs, evaluate=False)
+
+    def lines(self) -> list[Line]:
+        return [Row(self.lhs, self.summands)]
+
+
+def latex(result: Result | sp.Basic, *, document: bool = False, width: float = LATEX_EMS) -> str:
+    """LaTeX for a result or a SymPy expression, to stand in math mode. It needs amsmath.
+
+    Lines are broken at `width` ems. With `document=True` it is a whole file for pdflatex.
+    """
+    if isinstance(result, Result):
+        lines, states, notes = result.lines(), result.display_states(), result.notes
+    elif isinstance(result, sp.Basic | sp.MatrixBase):
+        lines, states, notes = [row(sp.Symbol("x"), sp.S(result))], (), ()
+    else:
+        raise ModelError(f"latex takes a result or a SymPy expression, not {result!r:.80}.")
+    if not document:
+        wrapped = (part for note in notes for part in textwrap.wrap(note, int(1.5 * width)))
+        lines = [*lines, *map(Heading, wrapped)]
+    body = latex_lines(lines, states, width)
+    if not isinstance(result, Result):
+        body[0] = body[0].replace("x &= ", "&" * (len(body) > 1), 1)
+        if len(body) == 1 and not document:
+            return body[0]
+    joined = " \\\\\n".join(body)
+    if not document:
+        return f"\\begin{{aligned}}\n{joined}\n\\end{{aligned}}"
+    return "\n".join(
+        [
+            r"\documentclass{article}",
+            r"\usepackage{amsmath,amssymb}",
+            r"\allowdisplaybreaks",
+            r"\begin{document}",
+            f"\\begin{{align*}}\n{joined}\n\\end{{align*}}",
+            *(escape_latex(note) + "\n" for note in notes),
+            "\\end{document}\n",
+        ]
+    )

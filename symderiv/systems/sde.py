@@ -1,0 +1,198 @@
+"""A system of stochastic differential equations."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import sympy as sp
+
+from symderiv.errors import ModelError, unknown
+from symderiv.notation.algebra import derivative
+from symderiv.notation.names import TIME, fresh_symbol, latex_name
+from symderiv.notation.parser import Formula, parse
+from symderiv.notation.printers import Glyph, differential_glyph
+from symderiv.notation.rows import Line, Row, Term, where
+from symderiv.notation.tidy import tidy
+from symderiv.systems.declarations import by_state, declare, mapping, read_domain, read_states
+from symderiv.systems.result import Frozen
+from symderiv.systems.system import Rewrite, System
+
+DT = differential_glyph(TIME)
+
+
+@dataclass(frozen=True)
+class Shorthand:
+    """A compact way to show an SDE: its terms and noise in symbols that are defined beneath."""
+
+    terms: Frozen[str, sp.ImmutableMatrix]
+    noise: sp.ImmutableMatrix
+    definitions: tuple[tuple[sp.Symbol, sp.Expr], ...]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False, init=False)
+class SDE(System):
+    """dX = drift dt + noise dW, in the Itô sense unless `calculus="stratonovich"`.
+
+    A single formula as a state's noise gives it a Wiener process of its own; a list per state
+    gives the rows of a noise matrix. `domain` maps a state to (lower, upper), None for no bound.
+    """
+
+    drift: sp.ImmutableMatrix
+    noise: sp.ImmutableMatrix
+    calculus: str = "ito"
+    # Named parts of the drift, as columns over the leading states.
+    terms: Frozen[str, sp.ImmutableMatrix] = field(default_factory=Frozen)
+    # States that are frequencies, and so sum to at most 1.
+    simplex: tuple[sp.Symbol, ...] = ()
+    shorthand: Shorthand | None = None
+
+    def __init__(
+        self,
+        drift: Mapping[Any, Formula],
+        noise: Mapping[Any, Formula | Sequence[Formula]],
+        *,
+        domain: Mapping[Any, tuple[Formula | None, Formula | None]] | None = None,
+        calculus: str = "ito",
+        parameters: Mapping[Any, Formula] | None = None,
+        initial: Mapping[Any, Formula] | None = None,
+        positive: Iterable[str] = (),
+        name: str = "",
+    ) -> None:
+        states = read_states(mapping(drift, "drift", "{'x': '-a*x'}"))
+        if calculus not in ("ito", "stratonovich"):
+            raise ModelError(unknown("calculus", calculus, ["ito", "stratonovich"]))
+        rows = zip(states, drift.values(), strict=True)
+        bare = SDE._of(
+            states=states,
+            drift=sp.ImmutableMatrix([parse(f, f"the drift of {state}") for state, f in rows]),
+            noise=_noise_matrix(by_state(noise, states, "noise"), states),
+            domain=read_domain(domain, states),
+            calculus=calculus,
+        )
+        vars(self).update(vars(declare(bare, parameters, initial, positive, name)))
+
+    @cached_property
+    def covariance(self) -> sp.ImmutableMatrix:
+        """The noise times its transpose: the covariance of dX per unit of time."""
+        rows, count = self.noise.tolist(), len(self.states)
+        upper = {
+            (i, j): tidy(_dot(rows[i], rows[j]), self.states)
+            for i in range(count)
+            for j in range(i, count)
+        }
+        return sp.ImmutableMatrix(count, count, lambda i, j: upper[min(i, j), max(i, j)])
+
+    @cached_property
+    def stratonovich_correction(self) -> sp.ImmutableMatrix:
+        """The Itô drift minus the Stratonovich drift."""
+        rows = self.noise.tolist()
+
+        def correction(row: list[sp.Expr]) -> sp.Expr:
+            slopes = ([derivative(entry, state) for entry in row] for state in self.states)
+            return tidy(sp.Add(*map(_dot, rows, slopes)) / 2, self.states)
+
+        return sp.ImmutableMatrix([correction(row) for row in rows])
+
+    @property
+    def ito_drift(self) -> sp.ImmutableMatrix:
+        return self.drift if self.calculus == "ito" else self.drift + self.stratonovich_correction
+
+    def generator_parts(self, expression: sp.Expr) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
+        """Itô's formula in three parts: explicit time, first order and second order."""
+        present = [(i, s) for i, s in enumerate(self.states) if expression.has(s)]
+        slopes = {i: derivative(expression, state) for i, state in present}
+        drift = self.ito_drift
+        second = (
+            self.covariance[i, j] * curvature / (2 if i == j else 1)
+            for i in slopes
+            for j, state in present
+            if j >= i and (curvature := derivative(slopes[i], state)) != 0
+        )
+        first = (drift[i] * slope for i, slope in slopes.items())
+        return derivative(expression, TIME), sp.Add(*first), sp.Add(*second)
+
+    def generator(self, expression: sp.Expr) -> sp.Expr:
+        return sp.Add(*self.generator_parts(expression))
+
+    def noise_of(self, expression: sp.Expr) -> list[sp.Expr]:
+        """The coefficient of each dW in the differential of an expression."""
+        gradient = [derivative(expression, state) for state in self.states]
+        return [_dot(gradient, column) for column in self.noise.T.tolist()]
+
+    def dynamics(self) -> Iterator[sp.Basic]:
+        yield from self.drift
+        yield from self.noise.values()
+
+    def _rewritten_dynamics(self, rewrite: Rewrite) -> dict[str, Any]:
+        short = self.shorthand and Shorthand(
+            Frozen({k: v.applyfunc(rewrite) for k, v in self.shorthand.terms.items()}),
+            self.shorthand.noise.applyfunc(rewrite),
+            tuple((left, rewrite(right)) for left, right in self.shorthand.definitions),
+        )
+        return {
+            "drift": self.drift.applyfunc(rewrite),
+            "noise": self.noise.applyfunc(rewrite),
+            "terms": Frozen({k: column.applyfunc(rewrite) for k, column in self.terms.items()}),
+            "shorthand": short,
+        }
+
+    def noise_terms(self, coefficients: Sequence[sp.Expr]) -> list[Term]:
+        """Coefficients times dW_1, dW_2, ..., under a letter that the model does not use."""
+        used = {s.name.rstrip("0123456789_") for s in (*self.states, *self.parameters)}
+        letter = next((c for c in "WBZ" if c not in used), fresh_symbol("Wiener", used).name)
+        ring = ("o ", r"\circ ") if self.calculus == "stratonovich" else ("", "")
+        names = [f"{letter}{k}" for k in range(1, len(coefficients) + 1)]
+        return [
+            Term(entry, Glyph(f"{ring[0]}d{name}", rf"{ring[1]}\mathrm{{d}}{latex_name(name)}"))
+            for entry, name in zip(
+                coefficients, names if len(names) != 1 else [letter], strict=True
+            )
+        ]
+
+    def lines(self) -> list[Line]:
+        shown = self.shorthand or Shorthand(self.terms, self.noise, ())
+        rows: list[Line] = []
+        for i, state in enumerate(self.states):
+            named = [
+                Term(column[i], DT, term_label(key))
+                for key, column in shown.terms.items()
+                if i < len(column)
+            ]
+            drift = named or [Term(self.drift[i], DT)]
+            rows.append(
+                Row(differential_glyph(state), (*drift, *self.noise_terms(shown.noise[i, :])))
+            )
+        return rows + where(shown.definitions) + self.extra_lines()
+
+
+def term_label(key: str) -> str:
+    return key.replace("noise_induced", "noise-induced").replace("_", " ")
+
+
+def _dot(left: Sequence[sp.Expr], right: Sequence[sp.Expr]) -> sp.Expr:
+    return sp.Add(*(a * b for a, b in zip(left, right, strict=True) if a != 0 and b != 0))
+
+
+def _noise_matrix(noise: dict[sp.Symbol, Any], states: tuple[sp.Symbol, ...]) -> sp.ImmutableMatrix:
+    lengths = {len(entry) for entry in noise.values() if isinstance(entry, list | tuple)}
+    singles = {
+        state: value
+        for state in states
+        if not isinstance(entry := noise.get(state, 0), list | tuple)
+        and (value := parse(entry, f"the noise of {state}")) != 0
+    }
+    if not lengths:
+        columns = list(singles) or [None]
+        return sp.ImmutableMatrix([[singles[s] if s == c else 0 for c in columns] for s in states])
+    if singles or len(lengths) > 1 or 0 in lengths:
+        raise ModelError(
+            "In noise: give every state one formula, or every state a list of the same length "
+            "with one entry for each Wiener process."
+        )
+    rows = (
+        noise[s] if isinstance(noise.get(s), list | tuple) else [0] * max(lengths) for s in states
+    )
+    return sp.ImmutableMatrix(
+        [[parse(f, f"the noise of {s}") for f in row] for s, row in zip(states, rows, strict=True)]
+    )

@@ -44,6 +44,8 @@ def decimal(number: sp.Expr) -> tuple[str, int] | None:
 
 
 class Ordering:
+    join_roots = True
+
     def __init__(self, states: Sequence[sp.Basic] = ()) -> None:
         self.rank = {state: index for index, state in enumerate((TIME, *states))}
         self._keys: dict[sp.Basic, Any] = {}
@@ -97,7 +99,7 @@ class Ordering:
             else:
                 factors.append(factor)
         roots = [f for f in factors if f.is_Pow and abs(f.exp) == sp.S.Half]
-        if join_roots and len(roots) > 1:
+        if join_roots and self.join_roots and len(roots) > 1:
             inside = sp.Mul(*(root.base ** (2 * root.exp) for root in roots))
             factors = [f for f in factors if f not in roots]
             factors.append(sp.Pow(inside, sp.S.Half, evaluate=False))

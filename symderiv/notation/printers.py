@@ -270,5 +270,12 @@ def formula_text(expression: sp.Basic, states: Sequence[sp.Basic] = ()) -> str:
     return str(TextPrinter(states).doprint(expression))
 
 
+def formula_source(expression: sp.Basic, states: Sequence[sp.Basic] = ()) -> str:
+    """The same with no liberties, such as joining roots, so that it reads back unchanged."""
+    printer = TextPrinter(states)
+    printer.ordering.join_roots = False
+    return str(printer.doprint(expression))
+
+
 def formula_latex(expression: sp.Basic, states: Sequence[sp.Basic] = ()) -> str:
     return str(MathPrinter(states, expression.atoms(sp.Symbol)).doprint(expression))

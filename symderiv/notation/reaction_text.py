@@ -26,6 +26,12 @@ class ReactionText(NamedTuple):
     mass_action: bool
 
 
+def reaction_lines(text: str) -> list[tuple[int, str]]:
+    """The lines that hold a reaction, without comments, each with its number from 0."""
+    lines = (line.partition("#")[0].strip() for line in text.splitlines())
+    return [(number, line) for number, line in enumerate(lines) if line]
+
+
 def parse_reaction(line: str, where: str) -> list[ReactionText]:
     """One reaction, or two for `A <-> B @ forward, backward`."""
     if len(line) > MAX_FORMULA_LENGTH:

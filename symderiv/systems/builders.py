@@ -7,7 +7,7 @@ import sympy as sp
 
 from symderiv.errors import ModelError
 from symderiv.notation.parser import Formula, parse
-from symderiv.notation.reaction_text import ReactionText, parse_reaction
+from symderiv.notation.reaction_text import ReactionText, parse_reaction, reaction_lines
 from symderiv.systems.declarations import by_state, declare, mapping, read_size, read_states
 from symderiv.systems.jump import JumpProcess, Reaction
 from symderiv.systems.result import Frozen
@@ -63,18 +63,32 @@ def reactions(
     listed = [text] if isinstance(text, str) else text
     if not isinstance(listed, Sequence) or not all(isinstance(entry, str) for entry in listed):
         raise ModelError(f"Reactions are text or a list of texts, not {text!r:.80}.")
-    lines = [line.partition("#")[0].strip() for entry in listed for line in entry.splitlines()]
-    lines = [line for line in lines if line]
-    if not 0 < len(lines) <= MAX_REACTIONS:
-        raise ModelError(f"A model has 1 to {MAX_REACTIONS:,} reactions, not {len(lines):,}.")
+    lines = [line for entry in listed for _, line in reaction_lines(entry)]
+    _check_count(len(lines))
     read = [r for n, line in enumerate(lines, 1) for r in parse_reaction(line, f"reaction {n}")]
-    states = read_states(dict.fromkeys(species for r in read for species in r.species))
-    scale = read_size(size, states)
+    return declare(network(read, read_size(size, ())), parameters, initial, positive, name)
+
+
+def network(
+    read: Sequence[ReactionText], size: sp.Expr | None, states: tuple[sp.Symbol, ...] | None = None
+) -> JumpProcess:
+    """The process of parsed reactions. States default to the order of first appearance."""
+    species = dict.fromkeys(name for reaction in read for name in reaction.species)
+    if states is None:
+        _check_count(len(read))
+        states = read_states(species)
+    elif missing := [name for name in species if name not in states]:
+        raise ModelError(f"{missing[0]} takes part in a reaction, but is not among the states.")
     jumps = [
-        Reaction(Frozen(r.reactants), Frozen(r.products), _rate(r, scale), Frozen(r.bursts))
+        Reaction(Frozen(r.reactants), Frozen(r.products), _rate(r, size), Frozen(r.bursts))
         for r in read
     ]
-    return declare(_process(states, jumps, size), parameters, initial, positive, name)
+    return _process(states, jumps, size if size in states else None)._with(size=size)
+
+
+def _check_count(count: int) -> None:
+    if not 0 < count <= MAX_REACTIONS:
+        raise ModelError(f"A model has 1 to {MAX_REACTIONS:,} reactions, not {count:,}.")
 
 
 def _rate(reaction: ReactionText, size: sp.Symbol | None) -> sp.Expr:

@@ -1,7 +1,8 @@
 """Check what a user hands to a constructor: states, defaults, starting values and domains."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import sympy as sp
@@ -48,6 +49,11 @@ def by_state(values: object, states: Iterable[sp.Symbol], what: str) -> dict[sp.
 def read_size(size: object, states: Iterable[sp.Symbol]) -> sp.Symbol | None:
     if size is None:
         return None
+    if isinstance(size, int | float) or str(size)[:1].isdigit():
+        raise ModelError(
+            f"The size must be a parameter's name, such as 'K', not the number {size!s:.40}. Give "
+            "its value among the parameters."
+        )
     name = symbol(size, "name for the size")
     if name in states:
         raise ModelError(f"The size {name} is also a state. The size must be a parameter.")
@@ -70,43 +76,73 @@ def read_domain(domain: object, states: tuple[sp.Symbol, ...]) -> Frozen[sp.Symb
 
 
 def _bound(value: object, missing: sp.Expr, where: str) -> sp.Expr:
-    if value is None:
+    if value is None or (isinstance(value, str) and value.lower() in ("", "none")):
         return missing
+    if isinstance(value, str) and value.lower() in ("inf", "+inf", "-inf"):
+        return sp.S(float(value))
     if value in (sp.oo, -sp.oo) or (isinstance(value, float) and math.isinf(value)):
         return sp.S(value)
     return parse(value, where)
 
 
-def declare(system: S, parameters: object, initial: object, positive: object, name: object) -> S:
-    """The system with its default values, checked against its own names."""
+@contextmanager
+def _entry(section: str, key: object) -> Iterator[None]:
+    """Mark an error with the entry that caused it, so that a file's reader can give its line."""
+    try:
+        yield
+    except ModelError as error:
+        vars(error)["entry"] = (section, str(key))
+        raise
+
+
+def declare(
+    system: S,
+    parameters: object,
+    initial: object,
+    positive: object,
+    name: object,
+    unused: Iterable[str] = (),
+) -> S:
+    """The system with its default values, checked against its own names and `unused`."""
     if not isinstance(name, str):
         raise ModelError(f"The model's name must be text, but is {name!r:.80}.")
-    starts = {
-        state.name: system.read(value, f"the initial value of {state}")
-        for state, value in by_state(initial, system.states, "initial").items()
-    }
-    given = {
-        name_of(key): system.read(value, f"the value of {key}")
-        for key, value in mapping(parameters, "parameters", "{'K': 1000}").items()
-    }
-    for key, value in (*given.items(), *starts.items()):
-        if value.has(*system.states):
-            raise ModelError(f"The value of {key} holds a state. Write it into the rates instead.")
-    used = {s.name for value in (*given.values(), *starts.values()) for s in value.free_symbols}
-    known = [*system.parameter_names, *sorted(used - {TIME.name, *system.parameter_names})]
-
-    def parameter(key: object, what: str) -> str:
-        if (found := match_name(key, known)) is None:
-            hint = " It is a state." if sp.Symbol(name_of(key)) in system.states else ""
-            raise ModelError(f"In {what}: {unknown('parameter', key, known)}{hint}")
-        return found
-
     if not isinstance(positive, Iterable):
         raise ModelError(f"positive must be a list of names, but is {positive!r:.80}.")
+    starts = {}
+    for key, formula in mapping(initial, "initial", "{'n': 10}").items():
+        with _entry("initial", key):
+            (state,) = by_state({key: 0}, (*system.states, *system.start_names), "initial")
+            starts[state.name] = _value(system, formula, f"the initial value of {state}")
+    given = {}
+    for key, formula in mapping(parameters, "parameters", "{'K': 1000}").items():
+        with _entry("parameters", key):
+            given[key] = _value(system, formula, f"the value of {key}")
+    used = {s.name for value in (*given.values(), *starts.values()) for s in value.free_symbols}
+    known = dict.fromkeys([*system.parameter_names, *sorted(used - {TIME.name}), *unused])
+
+    def parameter(key: object, what: str, taken: Container[str] = ()) -> str:
+        with _entry(what, key):
+            if (found := match_name(key, known)) is None:
+                hint = " It is a state." if sp.Symbol(name_of(key)) in system.states else ""
+                raise ModelError(f"In {what}: {unknown('parameter', key, known)}{hint}")
+            if found in taken:
+                raise ModelError(f"In {what}: {found} is given twice, once as {key}.")
+        return found
+
+    defaults: dict[str, sp.Expr] = {}
+    for key, value in given.items():
+        defaults[parameter(key, "parameters", defaults)] = value
     listed = [positive] if isinstance(positive, str) else positive
     return system._with(
         name=name,
-        defaults=Frozen({parameter(key, "parameters"): value for key, value in given.items()}),
+        defaults=Frozen(defaults),
         initial=Frozen(starts),
         positive=frozenset(parameter(key, "positive") for key in listed),
     )
+
+
+def _value(system: System, formula: object, where: str) -> sp.Expr:
+    value = system.read(formula, where)
+    if value.free_symbols.intersection(system.states):
+        raise ModelError(f"In {where}: it holds a state. Write it into the rates instead.")
+    return value

@@ -1,0 +1,123 @@
+"""What every generated module states about its system: names, defaults and equations."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import sympy as sp
+
+from symderiv.codegen.names import Names
+from symderiv.codegen.printer import Dialect, python_code
+from symderiv.errors import ModelError, unknown
+from symderiv.notation.names import TIME, natural_key
+from symderiv.systems.result import Frozen
+from symderiv.systems.system import System
+
+_LONGEST_DOCSTRING = 200  # equations
+
+
+class Function(NamedTuple):
+    """The body of a function that fills `out`, for the macros of templates/macros.py.j2."""
+
+    shape: tuple[int, ...]
+    lines: list[str]
+
+
+def without_values(system: Any) -> Any:
+    if type(system).__name__ == "MaxEntSystem" or not isinstance(system, System):
+        return system
+    return system._with(defaults=Frozen(), initial=Frozen(), name="")
+
+
+def refuse_options(options: Mapping[str, Any], known: Sequence[str]) -> None:
+    for name in options:
+        raise ModelError(unknown("option for this system's code", name, known))
+
+
+class Context:
+    def __init__(self, system: System, target: str, also: Iterable[sp.Basic] = ()) -> None:
+        self.system, self.target = system, target
+        self.states = system.states
+        further = set().union(*(expression.free_symbols for expression in also))
+        further -= {TIME, *system.states, *system.parameters}
+        self.parameters = (*system.parameters, *sorted(further, key=natural_key))
+        self.names = Names([*self.states, *self.parameters])
+        self._homes = {s: f"x[{i}]" for i, s in enumerate(self.states)}
+        self._homes |= {s: f"p[{i}]" for i, s in enumerate(self.parameters)}
+
+    def loads(self, expressions: Iterable[sp.Basic], states: bool = True) -> list[str]:
+        """Lines that take the symbols of these formulas out of `x` and `p`."""
+        used = set().union(*(expression.free_symbols for expression in expressions))
+        used -= set() if states else set(self.states)
+        return [f"{self.names[s]} = {home}" for s, home in self._homes.items() if s in used]
+
+    def function(
+        self,
+        entries: Mapping[Any, sp.Basic],
+        shape: tuple[int, ...],
+        dialect: Dialect | None = None,
+    ) -> Function:
+        """A body that sets out[index] for each entry. A public one leaves out the zeros."""
+        if dialect is None:
+            entries = {index: entry for index, entry in entries.items() if entry != 0}
+            dialect = "arrays" if self.target == "numpy" else "scalars"
+        code = python_code(entries.values(), self.names, dialect, {"_peak": "peak"})
+        stores = [
+            f"out[{str(index).strip('()')}] = {value}"
+            for index, value in zip(entries, code.values, strict=True)
+        ]
+        return Function(shape, [*self.loads(entries.values()), *code.lines, *stores])
+
+    def column(self, entries: Sequence[sp.Basic], dialect: Dialect | None = None) -> Function:
+        return self.function(dict(enumerate(entries)), (len(entries),), dialect)
+
+    def header(self) -> dict[str, Any]:
+        system = self.system
+        count = len(getattr(system, "reactions", self.states))
+        values = _numbers(system.defaults, {})
+        starts = {sp.Symbol(k): v for k, v in system.initial.items()}
+        initial = {
+            s.name: system.start[s].xreplace(starts) if s in system.start else starts.get(s, s)
+            for s in self.states
+        }
+        # A start such as K/10 must follow K, so it is no default where K can be given.
+        movable = {*self.parameters, *self.states, *system.start_names}
+        return {
+            "target": self.target,
+            "title": system.name or "A model",
+            "equations": str(system)
+            if count <= _LONGEST_DOCSTRING
+            else f"{len(self.states)} states and {count} equations, too many to show.",
+            "states": [state.name for state in self.states],
+            "parameters": [parameter.name for parameter in self.parameters],
+            "defaults": {
+                s.name: values[s.name]
+                for s in self.parameters
+                if s.name in values and not _reaches(system.defaults[s.name], movable, system)
+            },
+            "initial": _numbers(
+                {k: v for k, v in initial.items() if not _reaches(v, movable, system)}, values
+            ),
+        }
+
+
+def _reaches(formula: sp.Expr, symbols: set[sp.Symbol], system: System, depth: int = 50) -> bool:
+    inner = (system.defaults[s.name] for s in formula.free_symbols if s.name in system.defaults)
+    return (
+        bool(formula.free_symbols & symbols)
+        or not depth
+        or any(_reaches(value, symbols, system, depth - 1) for value in inner)
+    )
+
+
+def _numbers(formulas: Mapping[str, sp.Expr], known: Mapping[str, float]) -> dict[str, float]:
+    """The formulas that come out as plain numbers, given one another and `known`."""
+    values: dict[str, float] = {}
+    while True:
+        before = len(values)
+        point = {sp.Symbol(name): sp.Float(value) for name, value in {**known, **values}.items()}
+        for name, formula in formulas.items():
+            if name not in values and (value := formula.xreplace(point)).is_number:
+                if value.is_real:
+                    values[name] = float(value)
+        if len(values) == before:
+            return values

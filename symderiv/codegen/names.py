@@ -1,0 +1,38 @@
+"""Python names for a user's symbols: as close to their own as is safe."""
+
+import keyword
+import re
+from collections.abc import Iterable
+
+import sympy as sp
+
+from symderiv.notation.names import TIME, spelled_out
+
+# What the generated functions that hold formulas use for themselves.
+RESERVED = frozenset(
+    """t x p np math out range len abs float int min max exp log power sin cos sqrt where larger
+    smaller multiply_add uniform exponential work width lane due total lowest target clock wait
+    fault halt span floor step root_step left rest on_face excess until index lower upper event
+    peak stack columns shape slot uint64 LANES SHAPES SLOTS NUMBERS STREAM CLOCK DUE_AT HALT STATE
+    BEFORE STEP ROOT_STEP STEPS_LEFT NORMAL""".split()  # noqa: SIM905
+)
+_GENERATED = re.compile(r"(shared|sum|drift|noise|dW|new|spread|pull|chosen|bend)_[0-9_]+")
+
+
+class Names(dict[sp.Basic, str]):
+    """Symbol to identifier. Nothing but ASCII letters, digits and _ gets through."""
+
+    def __init__(self, symbols: Iterable[sp.Basic], reserved: Iterable[str] = ()) -> None:
+        super().__init__({TIME: "t"})
+        taken = {*RESERVED, *reserved}
+        for symbol in symbols:
+            if symbol in self:
+                continue
+            words = re.findall(r"[A-Za-z0-9]+", spelled_out(str(getattr(symbol, "name", symbol))))
+            name = "_".join(words) or "value"
+            name = "v" + name if name[0].isdigit() else name
+            name += "v" * bool(_GENERATED.fullmatch(name))
+            while name in taken or keyword.iskeyword(name):
+                name += "_"
+            taken.add(name)
+            self[symbol] = name

@@ -1,0 +1,43 @@
+"""The module of an ODE: its right-hand side and Jacobian."""
+
+from typing import Any
+
+import sympy as sp
+
+from symderiv.codegen.context import Context, Function, refuse_options
+from symderiv.codegen.render import render
+from symderiv.errors import ModelError
+from symderiv.notation.algebra import derivative
+from symderiv.systems.ode import ODE
+
+
+def source(system: ODE, target: str, **options: Any) -> str:
+    refuse_options(options, ())
+    context = Context(system, target)
+    functions = {"rhs": context.column(list(system.rhs))}
+    if slopes := jacobian(context, list(system.rhs)):
+        functions["jacobian"] = slopes
+    events = [event.name for event in system.events]
+    return render("ode.py.j2", **context.header(), functions=functions, events=events)
+
+
+def jacobian(context: Context, column: list[sp.Expr]) -> Function | None:
+    """None where a derivative has no code, as that of the gamma function has not."""
+    index = {state: j for j, state in enumerate(context.states)}
+    entries = {
+        (i, j): slope(entry, context.states[j])
+        for i, entry in enumerate(column)
+        for j in sorted(index[s] for s in entry.free_symbols if s in index)
+    }
+    try:
+        return context.function(entries, (len(column), len(index)))
+    except ModelError:
+        return None
+
+
+def slope(expression: sp.Expr, state: sp.Symbol) -> sp.Expr:
+    """The derivative away from steps, with h x^(h - 1) for SymPy's h x^h/x, which is 0/0 at 0."""
+    result = derivative(expression, state).replace(sp.DiracDelta, lambda *_: sp.S.Zero)
+    if all(power.exp.is_Number for power in result.atoms(sp.Pow)):
+        return result
+    return sp.powsimp(result, combine="exp", deep=True)

@@ -1,0 +1,66 @@
+"""What a caller asked of `simulate`, as it reaches a solver."""
+
+import dataclasses
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from symderiv.errors import SimulationError, unknown
+
+
+@dataclass(frozen=True)
+class Request:
+    """`times`, `paths`, `seed`, `dt` and `threads` are checked; the rest is the solver's to check.
+
+    `seed` is always a number. `options` holds further keywords, such as `rtol` or `cells`.
+    """
+
+    times: np.ndarray
+    parameters: Mapping[Any, Any] = field(default_factory=dict)
+    initial: Any = None
+    paths: int = 1
+    seed: int = 0
+    dt: float | None = None
+    method: str | None = None
+    threads: int = 1
+    keep: str = "paths"
+    executor: Any = None
+    progress: bool | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def replace(self, **changes: Any) -> "Request":
+        return dataclasses.replace(self, **changes)
+
+    def allow_options(self, *known: str) -> None:
+        """Refuse a keyword that this solver does not know."""
+        for name in self.options.keys() - set(known):
+            common = [f.name for f in dataclasses.fields(self) if f.name != "options"]
+            raise SimulationError(unknown("argument of simulate", name, [*common, "sweep", *known]))
+
+    def choose_method(self, *known: str) -> str:
+        """The method asked for, in any letter case, or else the first of `known`."""
+        for name in known:
+            if self.method is None or str(self.method).lower().replace("_", "-") == name.lower():
+                return name
+        raise SimulationError(unknown("method for this system", self.method, known))
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    """An integer argument; 1e6 counts as one."""
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if not whole or isinstance(value, bool) or value < least:
+        raise SimulationError(f"{name} must be a whole number from {least} up, not {value!r:.80}.")
+    return int(value)
+
+
+def positive_number(value: Any, name: str) -> float:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < np.inf
+    ):
+        raise SimulationError(f"{name} must be a positive number, not {value!r:.80}.")
+    return float(value)

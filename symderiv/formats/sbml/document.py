@@ -1,0 +1,123 @@
+"""Open an SBML file, and refuse by name what symderiv cannot honour."""
+
+import re
+from pathlib import Path
+from typing import Any
+from xml.parsers import expat
+
+from symderiv.errors import ModelError
+
+MAX_BYTES = 50_000_000
+MAX_DEPTH = 250  # libSBML reads recursively, and a much deeper file would crash it
+ANNOTATION = "urn:symderiv:model"
+
+
+def open_document(path: Path) -> Any:
+    """The libSBML document. Its model is valid only for as long as the document is kept."""
+    try:
+        import libsbml
+    except ImportError:
+        raise ModelError("Reading SBML needs libSBML: pip install 'symderiv[sbml]'.") from None
+    text = _text(path)
+    _scan(text)
+    document = libsbml.readSBMLFromString(text)
+    if document.getLevel() == 1:
+        raise ModelError("SBML level 1 is not supported. Convert the file to level 2 or 3.")
+    for error in map(document.getError, range(document.getNumErrors())):
+        if (error.isError() or error.isFatal()) and not _is_about_prose(error.getErrorId()):
+            detail = " ".join(error.getMessage().strip().splitlines()[-1].split())
+            raise ModelError(
+                f"Line {error.getLine()} is not valid SBML. {error.getShortMessage()}: {detail:.300}"
+            )
+    if document.getModel() is None:
+        raise ModelError("The file holds no model.")
+    _refuse_unsupported(document.getModel())
+    return document
+
+
+def _is_about_prose(code: int) -> bool:
+    """Faults in annotations, notes and metaids, which many published files have."""
+    return 10401 <= code <= 10404 or 10801 <= code <= 10805 or code in (10307, 10308, 10309)
+
+
+def _text(path: Path) -> str:
+    try:
+        with path.open("rb") as stream:
+            data = stream.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise ModelError(f"Cannot read the file: {error.strerror or error}.") from None
+    if len(data) > MAX_BYTES:
+        raise ModelError(f"The file is larger than {MAX_BYTES // 10**6} MB.")
+    if data[:2] in (b"\xff\xfe", b"\xfe\xff") or b"\0" in data[:2]:
+        codec = "utf-16-be" if data[0] == 0 else "utf-16-le" if data[1] == 0 else "utf-16"
+        text = data.decode(codec, errors="replace")
+    else:
+        try:
+            text = data.decode("utf-8-sig")
+        except UnicodeDecodeError:  # ids and numbers are ASCII, so only names could suffer
+            text = data.decode("cp1252", errors="replace")
+    body = re.sub(r"\A\s*<\?xml[^>]*\?>", "", text)
+    return '<?xml version="1.0" encoding="UTF-8"?>' + body
+
+
+def _scan(text: str) -> None:
+    """Check the XML itself before libSBML sees it."""
+    depth = 0
+
+    def enter(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal depth
+        depth += 1
+        if depth > MAX_DEPTH:
+            raise ModelError(f"The XML is nested more than {MAX_DEPTH} deep.")
+        if depth > 1:
+            return
+        if (root := tag.rpartition(" ")[2]) != "sbml":
+            raise ModelError(f"This is not SBML: its outermost element is <{root:.40}>.")
+        for key, value in attributes.items():
+            if key.endswith(" required") and value.strip() in ("true", "1"):
+                package = re.search(r"(\w+)/version\d+ ", key.replace("level3/version", ""))
+                name = package[1] if package else key.split()[0]
+                mend = "Flatten the model first" if name == "comp" else "Only core SBML is read"
+                raise ModelError(f"The SBML package {name!r:.80} is not supported. {mend}.")
+
+    def leave(tag: str) -> None:
+        nonlocal depth
+        depth -= 1
+
+    def entity(*_: object) -> None:
+        raise ModelError("XML entity declarations are not supported. Write their text out.")
+
+    parser = expat.ParserCreate(namespace_separator=" ")
+    parser.StartElementHandler, parser.EndElementHandler = enter, leave
+    parser.EntityDeclHandler = entity
+    try:
+        parser.Parse(text, True)
+    except expat.ExpatError as error:
+        reason = expat.ErrorString(error.code)
+        raise ModelError(f"Line {error.lineno} is not well-formed XML: {reason}.") from None
+
+
+def _refuse_unsupported(model: Any) -> None:
+    for rule in model.getListOfRules():
+        if rule.isAlgebraic():
+            raise ModelError(
+                f"The algebraic rule 0 = {rule.getFormula():.80} is not supported. Solve it for "
+                "one variable and write that as an assignment rule."
+            )
+    for reaction in model.getListOfReactions():
+        name, law = reaction.getId(), reaction.getKineticLaw()
+        if reaction.isSetFast() and reaction.getFast():
+            raise ModelError(
+                f"The fast reaction {name} is not supported. Give it large rate constants instead."
+            )
+        if law is None or not law.isSetMath():
+            raise ModelError(
+                f"The reaction {name} has no kinetic law. Give it one; flux-balance (fbc) models "
+                "and pathway maps have no rates to derive equations from."
+            )
+    ranked = [e.getId() or "unnamed" for e in model.getListOfEvents() if e.isSetPriority()]
+    if len(ranked) > 1:  # a lone priority orders nothing
+        raise ModelError(
+            f"Event priority is not supported (events {', '.join(ranked[:8])}). Remove each "
+            "priority and list the events in the order in which they should take effect."
+        )

@@ -1,0 +1,108 @@
+"""The reactions of an SBML model: as flows for an ODE, and where possible as jumps."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import sympy as sp
+
+from symderiv.errors import ModelError, unknown
+from symderiv.formats.sbml.mathml import exact
+from symderiv.formats.sbml.reversible import directions
+from symderiv.formats.sbml.scope import Scope, references
+from symderiv.notation.printers import formula_text
+from symderiv.systems.jump import Reaction
+from symderiv.systems.result import Frozen
+
+
+class NoJumps(Exception):
+    """Why a reaction has a deterministic meaning only."""
+
+
+@dataclass(frozen=True)
+class Flow:
+    """A reaction as the file has it: a net rate, and stoichiometries that may be formulas."""
+
+    name: str
+    law: sp.Expr
+    reversible: bool
+    reactants: dict[sp.Symbol, sp.Expr]
+    products: dict[sp.Symbol, sp.Expr]
+
+    def jumps(self, values: dict[sp.Symbol, sp.Expr]) -> list[Reaction]:
+        """One jump, or one for each direction. `values` fixes parameters in the stoichiometry."""
+        reactants, products = (self._whole(s, values) for s in (self.reactants, self.products))
+        forward = Reaction(reactants, products, self.law, name=self.name)
+        if not self.reversible:
+            return [forward]
+        consumed = [species for species, step in forward.change.items() if step < 0]
+        rates = directions(self.law, consumed, forward.change.keys() - consumed)
+        if rates is None:
+            raise NoJumps(
+                f"the reaction {self.name} is reversible, and its law is not the difference of a "
+                "forward and a backward rate, so its noise is unknown (if it runs one way only, "
+                'mark it reversible="false")'
+            )
+        return [
+            Reaction(reactants, products, rates[0], name=self.name),
+            Reaction(products, reactants, rates[1], name=f"{self.name}_reverse"),
+        ]
+
+    def _whole(
+        self, side: dict[sp.Symbol, sp.Expr], values: dict[sp.Symbol, sp.Expr]
+    ) -> Frozen[sp.Symbol, int]:
+        counts = {species: count.xreplace(values) for species, count in side.items()}
+        for species, count in counts.items():
+            if not (count.is_Integer and count >= 0):
+                raise NoJumps(
+                    f"the stoichiometry of {species} in {self.name} is {formula_text(count):.60}, "
+                    "not a fixed whole number of 0 or more"
+                )
+        return Frozen({species: int(count) for species, count in counts.items() if count})
+
+
+def read_flows(scope: Scope) -> list[Flow]:
+    flows, idle = [], []
+    floating = set(scope.floating)
+    for name, reaction in scope.reactions.items():
+        sides: dict[int, dict[sp.Symbol, sp.Expr]] = {-1: {}, 1: {}}
+        for sign, reference in references(reaction):
+            species = reference.getSpecies()
+            if species not in scope.species:
+                problem = unknown("species", species, scope.species)
+                raise ModelError(f"In the reaction {name}: {problem}")
+            if species in floating:
+                count = _stoichiometry(scope, reference, name) * _conversion(scope, species)
+                state = scope.symbols[species]
+                sides[sign][state] = sides[sign].get(state, 0) + count
+            elif not scope.species[species].getBoundaryCondition():
+                raise ModelError(
+                    f"The reaction {name} changes {species}, which is constant or set by a rule. "
+                    'Mark the species boundaryCondition="true".'
+                )
+        law = scope.amount(name, scope.value(name))
+        if sides[-1] == sides[1]:
+            idle.append(name)
+        else:
+            flows.append(Flow(name, law, reaction.getReversible(), sides[-1], sides[1]))
+    if idle:
+        scope.notes.append(f"Reactions that change no state are not shown: {', '.join(idle)}.")
+    return flows
+
+
+def _stoichiometry(scope: Scope, reference: Any, reaction: str) -> sp.Expr:
+    where = f"the stoichiometry of {reference.getSpecies()} in {reaction}"
+    if reference.isSetStoichiometryMath():
+        return scope.number(reference.getStoichiometryMath().getMath(), where)
+    if reference.getLevel() > 2 and reference.isSetId():
+        return scope.value(reference.getId())
+    try:
+        return exact(reference.getStoichiometry())
+    except ValueError:
+        raise ModelError(f"In {where}: no finite value is given. Set the attribute.") from None
+
+
+def _conversion(scope: Scope, species: str) -> sp.Expr:
+    name = scope.species[species].getConversionFactor() or scope.model.getConversionFactor()
+    if name and name not in scope.quantities:
+        raise ModelError(unknown("conversion factor", name, scope.quantities))
+    return scope.value(name) if name else sp.S.One

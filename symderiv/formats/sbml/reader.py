@@ -1,0 +1,240 @@
+"""An SBML file as a jump process, or as an ODE where it has only a deterministic meaning."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import sympy as sp
+
+from symderiv.errors import ModelError
+from symderiv.formats.sbml.counts import in_counts
+from symderiv.formats.sbml.document import ANNOTATION, open_document
+from symderiv.formats.sbml.mathml import as_condition, as_number
+from symderiv.formats.sbml.network import Flow, NoJumps, read_flows
+from symderiv.formats.sbml.scope import Scope
+from symderiv.notation.algebra import derivative
+from symderiv.notation.names import TIME
+from symderiv.notation.printers import formula_text
+from symderiv.systems.declarations import read_size, read_states
+from symderiv.systems.jump import JumpProcess, Reaction
+from symderiv.systems.ode import ODE
+from symderiv.systems.result import Frozen
+from symderiv.systems.system import NON_NEGATIVE, Event, System
+
+
+def read_sbml(path: str | os.PathLike[str], size: object = None) -> JumpProcess | ODE:
+    """The model in an SBML file. States are amounts in the file's units, under their ids.
+
+    `size`, a number or a name, is the number of individuals in one unit of amount. With it the
+    states are counts.
+    """
+    try:
+        document = open_document(Path(path))
+        scope = Scope(document.getModel())
+        system: Any = _system(scope)
+        if size is not None:
+            if system.size is not None and str(size) != str(system.size):
+                raise ModelError(f"The model is in counts already, with the size {system.size}.")
+            return in_counts(system, scope, size)
+        return system._with(notes=(*system.notes, *_fractional_start(system)))
+    except ModelError as error:
+        raise ModelError(f"{path}: {error}") from None
+    except RecursionError:
+        raise ModelError(f"{path}: Its rules and functions are nested too deeply.") from None
+
+
+def _system(scope: Scope) -> JumpProcess | ODE:
+    flows = read_flows(scope)
+    if not scope.states:
+        raise ModelError("Nothing in this model changes by a reaction, a rate rule or an event.")
+    model, states = scope.model, read_states(scope.states.values())
+    counts = [scope.symbols[name] for name in scope.floating]
+    fields: dict[str, Any] = {
+        "states": states,
+        "name": model.getName() or model.getId(),
+        "domain": Frozen(dict.fromkeys(counts, NON_NEGATIVE)),
+        "outputs": _outputs(scope),
+        "events": _events(scope),
+    }
+    rhs = _rhs(scope, flows)
+    system: JumpProcess | ODE = _with_values(ODE._of(**fields, rhs=rhs), scope)
+    try:
+        system = _as_jumps(system, scope, flows)
+    except NoJumps as reason:
+        if flows:
+            scope.notes.insert(0, f"This model allows only the deterministic limit: {reason}.")
+        else:
+            scope.notes.insert(0, "This model has no reactions, so it is deterministic.")
+    return _as_exported(system, model)._with(notes=tuple(dict.fromkeys(scope.notes)))
+
+
+def _rhs(scope: Scope, flows: list[Flow]) -> sp.ImmutableMatrix:
+    terms: dict[sp.Symbol, list[sp.Expr]] = {state: [] for state in scope.states.values()}
+    for flow in flows:
+        for state in {**flow.reactants, **flow.products}:
+            step = flow.products.get(state, 0) - flow.reactants.get(state, 0)
+            terms[state].append(step * flow.law)
+    for name, rule in scope.rate_rules.items():
+        rate = scope.number(rule, f"the rate rule for {name}")
+        terms[scope.symbols[name]] = [scope.amount(name, rate)]
+    rates = {TIME: sp.S.One} | {state: sp.Add(*parts) for state, parts in terms.items()}
+    # A rule gives the change of a concentration; the amount also follows the compartment.
+    following = {n: scope.volume(n) for n in scope.rate_rules if scope.volume(n).has(*rates)}
+    for name, volume in following.items():
+        if volume.has(sp.Piecewise, sp.floor, sp.ceiling, *map(scope.symbols.get, following)):
+            raise ModelError(
+                f"A rate rule for the concentration {name} is not supported in a compartment whose "
+                "size jumps or depends on such a species. Write the rule for the amount."
+            )
+        growth = sp.Add(*(derivative(volume, s) * rate for s, rate in rates.items()))
+        rates[scope.symbols[name]] += scope.value(name) * growth
+    return sp.ImmutableMatrix([rates[state] for state in terms])
+
+
+def _outputs(scope: Scope) -> Frozen[str, sp.Expr]:
+    """Assignment rules, then the species that never change, then constraints as 1 or 0."""
+    outputs = {scope.symbols[n].name: scope.amount(n, scope.value(n)) for n in scope.assigned}
+    for name in scope.species:
+        if (
+            name not in scope.states
+            and name not in scope.assigned
+            and scope.start(name) is not None
+        ):
+            outputs[scope.symbols[name].name] = scope.symbols[name]
+    for number, constraint in enumerate(scope.model.getListOfConstraints(), 1):
+        if constraint.isSetMath():
+            name = scope.fresh(f"constraint_{number}").name
+            outputs[name] = as_number(scope.read(constraint.getMath(), f"constraint {number}"))
+            scope.notes.append(
+                f"Constraint {number} does not stop a run. The output {name} is 1 where it holds."
+            )
+    return Frozen(outputs)
+
+
+def _events(scope: Scope) -> tuple[Event, ...]:
+    events = []
+    for number, event in enumerate(scope.model.getListOfEvents(), 1):
+        name, trigger = event.getId() or f"event_{number}", event.getTrigger()
+        if trigger is None or not trigger.isSetMath():
+            scope.notes.append(f"The event {name} has no trigger, so it never fires.")
+            continue
+        delay = sp.S.Zero
+        if event.isSetDelay() and event.getDelay().isSetMath():
+            delay = scope.number(event.getDelay().getMath(), f"the delay of the event {name}")
+        early = event.getUseValuesFromTriggerTime()
+        assignments = {}
+        for assignment in (a for a in event.getListOfEventAssignments() if a.isSetMath()):
+            target = assignment.getVariable()
+            if early and delay != 0 and scope.volume(target).has(TIME, *scope.states.values()):
+                raise ModelError(
+                    f"The delayed event {name} sets the concentration {target} from trigger-time "
+                    "values while its compartment changes, which is not supported. Set the amount."
+                )
+            value = scope.number(assignment.getMath(), f"what the event {name} gives {target}")
+            assignments[scope.symbols[target]] = scope.amount(target, value)
+        condition = as_condition(scope.read(trigger.getMath(), f"the trigger of the event {name}"))
+        flags = trigger.getInitialValue(), trigger.getPersistent(), early
+        events.append(Event(name, condition, Frozen(assignments), delay, *flags))
+    return tuple(events)
+
+
+def _with_values(system: ODE, scope: Scope) -> ODE:
+    values = {name: scope.start(name) for name in scope.quantities if name not in scope.assigned}
+    formulas = [*system.expressions(), *(v for v in values.values() if v is not None)]
+    used = set().union(*(formula.free_symbols for formula in formulas))
+    for name in scope.compartments:
+        if name in values and values[name] is None and scope.symbols[name] in used:
+            values[name] = sp.S.One
+            scope.notes.append(f"The compartment {name} has no size, and is given the size 1.")
+    known = {n: v for n, v in values.items() if v is not None}
+    defaults = {scope.symbols[n].name: v for n, v in known.items() if n not in scope.states}
+    volumes = {scope.symbols[name] for name in scope.compartments} - set(system.states)
+    return system._with(
+        defaults=Frozen(defaults | scope.local_values),
+        initial=Frozen({scope.symbols[n].name: v for n, v in known.items() if n in scope.states}),
+        positive=frozenset(volume.name for volume in volumes & used),
+    )
+
+
+def _as_jumps(ode: Any, scope: Scope, flows: list[Flow]) -> JumpProcess:
+    if scope.rate_rules or not flows:
+        raise NoJumps(f"rate rules change {', '.join(scope.rate_rules)} continuously")
+    # A jump has a fixed size, so the parameters that it depends on become numbers.
+    sides = [side for flow in flows for side in (flow.reactants, flow.products)]
+    needed = set().union(*(count.free_symbols for side in sides for count in side.values()))
+    fixed = _numbers(ode, needed)
+    reactions = tuple(jump for flow in flows for jump in flow.jumps(fixed))
+    fields = {field.name: getattr(ode, field.name) for field in dataclasses.fields(System)}
+    real = frozenset(ode.states) - {scope.symbols[name] for name in scope.floating}
+    process = JumpProcess(**fields, reactions=reactions, real_states=real)
+    if not fixed:
+        return process
+    listed = ", ".join(f"{s} = {formula_text(fixed[s])}" for s in sorted(fixed, key=str))
+    scope.notes.append(f"These set a stoichiometry, and so are fixed: {listed}.")
+    gone = frozenset(s.name for s in fixed)
+    return process.rewritten(lambda formula: formula.xreplace(fixed))._with(
+        defaults=Frozen({k: v.xreplace(fixed) for k, v in ode.defaults.items() if k not in gone}),
+        outputs=Frozen({k: v.xreplace(fixed) for k, v in ode.outputs.items()}),
+        positive=ode.positive - gone,
+        replaced=gone,
+    )
+
+
+def _numbers(system: System, symbols: set[sp.Symbol]) -> dict[sp.Symbol, sp.Expr]:
+    """The default values of some parameters, and of those that they depend on."""
+    found: dict[sp.Symbol, sp.Expr] = {}
+
+    def visit(symbol: sp.Symbol) -> None:
+        if symbol not in found and (formula := system.defaults.get(symbol.name)) is not None:
+            for inner in formula.free_symbols:
+                visit(inner)
+            found[symbol] = formula.xreplace(found)
+
+    for symbol in symbols:
+        visit(symbol)
+    return found
+
+
+def _fractional_start(system: JumpProcess | ODE) -> list[str]:
+    if not isinstance(system, JumpProcess) or system.size is not None:
+        return []
+    for name, formula in system.initial.items():
+        value = formula.xreplace(_numbers(system, formula.free_symbols))
+        if value.is_number and not value.is_Integer and system[name] not in system.real_states:
+            return [
+                f"{name} starts at {float(value):.6g}, so the amounts are not counts. For anything "
+                "stochastic, load the file with size=, the number of individuals in a unit of amount."
+            ]
+    return []
+
+
+def _as_exported(system: Any, model: Any) -> Any:
+    """Restore what `write_sbml` put into annotations, as SBML has no place for it."""
+    own = _annotation(model)
+    names = set(system.parameter_names)
+    system = system._with(
+        positive=system.positive | names.intersection(own.get("positive", "").split())
+    )
+    if "size" in own:
+        system = system._with(size=read_size(own["size"], system.states))
+    if isinstance(system, JumpProcess):
+        system = system._with(reactions=tuple(_with_kind(r, model) for r in system.reactions))
+    return system
+
+
+def _with_kind(reaction: Reaction, model: Any) -> Reaction:
+    element = model.getReaction(reaction.name)
+    kind = _annotation(element).get("kind", "") if element else ""
+    step = {"birth": 1, "mutation": 1, "death": -1}.get(kind)
+    fits = list(reaction.change.values()) == [step]
+    return dataclasses.replace(reaction, kind=kind) if fits else reaction
+
+
+def _annotation(element: Any) -> dict[str, str]:
+    annotation = element.getAnnotation()
+    for index in range(annotation.getNumChildren() if annotation else 0):
+        if (node := annotation.getChild(index)).getURI() == ANNOTATION:
+            count = node.getAttributesLength()
+            return {node.getAttrName(i): node.getAttrValue(i) for i in range(count)}
+    return {}

@@ -1,0 +1,192 @@
+"""Drive a SciPy solver over one smooth stretch, and say why if it cannot go on."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import integrate
+
+from symderiv.errors import SimulationError
+
+Field = Callable[[float, np.ndarray], np.ndarray]
+METHODS = ("LSODA", "BDF", "Radau", "DOP853", "RK45", "RK23")
+_IMPLICIT = METHODS[:3]
+_WINDOW = 5000  # steps between two looks at the progress
+_MAX_RESTARTS = 25  # in a row, without getting anywhere
+
+
+@dataclass(frozen=True)
+class Problem:
+    """dx/dt = rhs(t, x). The solver restarts at each of the sorted `breakpoints`."""
+
+    rhs: Field
+    jacobian: Field | None
+    names: Sequence[str]
+    breakpoints: np.ndarray
+    method: str
+    rtol: float
+    max_step: float
+    max_steps: int
+
+
+class Step(NamedTuple):
+    """An accepted step. `interpolant()` holds only until the next step is taken."""
+
+    start: float
+    end: float
+    state: np.ndarray
+    interpolant: Callable[[], Callable[..., np.ndarray]]
+
+
+class Stalled(SimulationError):
+    """The steps became too short to reach the end."""
+
+
+def describe_state(names: Sequence[str], state: np.ndarray, first: int = 0) -> str:
+    order = [first, *(i for i in range(len(names)) if i != first)]
+    return ", ".join(f"{names[i]} = {state[i]:.6g}" for i in order[:8]) + ", ..." * (len(order) > 8)
+
+
+class Stepper:
+    """The steps of one run, counted over all its stretches."""
+
+    def __init__(self, problem: Problem, atol: np.ndarray, start: float, end: float) -> None:
+        self.problem, self.atol, self.start, self.end = problem, atol, start, end
+        self.count = 0
+        self.peak = np.zeros(len(atol))
+        self._early_peak = self.peak
+        self._mark, self._advance = start, 0.0
+        self._undefined: int | None = None
+        self._inside = (-np.inf, np.inf)
+
+    def steps(self, t: float, x: np.ndarray, stop: float) -> Iterator[Step]:
+        # A formula that switches at either end must show its inner branch there.
+        margin = min(4 * np.spacing(max(abs(t), abs(stop))), (stop - t) / 2)
+        self._inside = (t + margin, stop - margin) if len(self.problem.breakpoints) else (t, stop)
+        restarts, stuck_at, longest = 0, t, 1e-5 * (self.end - self.start)
+        while True:
+            self._undefined = None
+            slope = self._slope(t, x)
+            if self._undefined is not None or restarts > _MAX_RESTARTS:
+                raise self._failure(t, x)
+            if stop - t <= 16 * np.spacing(abs(stop)):
+                self._note(t, x)
+                yield Step(t, stop, x, lambda x=x: lambda at: np.multiply.outer(x, 1 + 0 * at))  # type: ignore[misc]
+                return
+            room = (self.atol + self.problem.rtol * abs(x)) / abs(slope) / self.problem.rtol**0.5
+            size = max(min(longest, stop - t, room.min()), 1e-300)
+            origin, solver = t, self._solver(t, x, stop, size)
+            while solver.status == "running":
+                solver.step()
+                failed = solver.status == "failed" or self._undefined is not None
+                if failed or not np.isfinite(solver.y).all():
+                    break
+                reached = stop if solver.status == "finished" else min(origin + solver.t, stop)
+                before, t, x, size = t, reached, solver.y.copy(), solver.step_size or size
+                self._note(t, x)
+                yield Step(before, t, x, lambda s=solver, o=origin: _interpolant(s, o))  # type: ignore[misc]
+            if t >= stop:
+                return
+            self._note(t, x)
+            if t - stuck_at > 1e-9 * (t - self.start):
+                restarts, stuck_at = 0, t
+            restarts, longest = restarts + 1, size / 10
+            if restarts > _MAX_RESTARTS:
+                raise self._failure(t, x)
+
+    def _solver(self, t: float, x: np.ndarray, stop: float, size: float) -> integrate.OdeSolver:
+        """Its clock starts at 0, so that a fast transient at a late time can be resolved."""
+        problem = self.problem
+        extra = {}
+        if problem.jacobian and problem.method in _IMPLICIT:
+            extra["jac"] = lambda s, y: finite_jacobian(problem, self._clamped(t + s), y)
+        return getattr(integrate, problem.method)(
+            lambda s, y: self._slope(t + s, y),
+            0.0,
+            x.copy(),
+            stop - t,
+            first_step=min(size, stop - t),
+            max_step=problem.max_step,
+            rtol=problem.rtol,
+            atol=self.atol,
+            **extra,
+        )
+
+    def _clamped(self, t: float) -> float:
+        return min(max(t, self._inside[0]), self._inside[1])
+
+    def _slope(self, t: float, x: np.ndarray) -> np.ndarray:
+        t = self._clamped(t)
+        slope = self.problem.rhs(t, x)
+        if np.isfinite(slope).all():
+            return slope
+        # An amount that has died out may undershoot zero, where x^2.5 has no value.
+        slack = 1e3 * self.atol + self.problem.rtol * self.peak
+        slope = self.problem.rhs(t, np.where((x < 0) & (x > -slack), 0.0, x))
+        if np.isfinite(slope).all():
+            return slope
+        self._undefined = int(np.argmin(np.isfinite(slope)))
+        return np.zeros_like(x)  # the step is thrown away; LSODA would carry a NaN along
+
+    def _note(self, t: float, x: np.ndarray) -> None:
+        self.count += 1
+        self.peak = np.maximum(self.peak, abs(x))
+        if self.count <= 50:
+            self._early_peak = self.peak
+        if self.count % _WINDOW == 0:
+            advance = t - self._mark
+            crawling = advance * self.problem.max_steps < 0.01 * _WINDOW * (self.end - t)
+            if crawling and advance <= 2 * self._advance:
+                raise self._failure(t, x)
+            self._mark, self._advance = t, advance
+        if self.count > self.problem.max_steps:
+            raise Stalled(
+                f"After {self.problem.max_steps:,} steps the solver is at t = {t:.6g} of "
+                f"{self.end:.6g}, where {describe_state(self.problem.names, x)}. Raise max_steps= "
+                "or rtol=, or shorten the run."
+            )
+
+    def _failure(self, t: float, x: np.ndarray) -> SimulationError:
+        names = self.problem.names
+        speed = abs(np.nan_to_num(self.problem.rhs(self._clamped(t), x)))
+        growing = (abs(x) >= self.peak) & (abs(x) > 1e4 * self._early_peak) & (self.count > 50)
+        # It would double before the clock ticks, or it is about to overflow.
+        growing &= (speed * 1e-9 * (t - self.start) > abs(x)) | (abs(x) > 1e150)
+        if growing.any():
+            worst = int(np.argmax(abs(x) * growing))
+            return SimulationError(
+                f"{names[worst]} blows up at t = {t:.6g}, where {describe_state(names, x, worst)}. "
+                "Check the rates and their values, or end the run before that time."
+            )
+        if self._undefined is not None:
+            return SimulationError(
+                f"The rate of change of {names[self._undefined]} is not a finite real number at "
+                f"t = {t:.6g}, where {describe_state(names, x, self._undefined)}. Look for a "
+                "division by zero, or a root or logarithm of a negative number."
+            )
+        worst = int(np.argmax(speed / (abs(x) + self.atol)))
+        stiff = "" if self.problem.method in _IMPLICIT else " If it is stiff, use method='LSODA'."
+        return Stalled(
+            f"The solver cannot get past t = {t:.6g}, where {describe_state(names, x, worst)}: its "
+            "steps have become too short to reach the end. The solution blows up or is singular "
+            "there, or a condition or event switches back and forth without end, which a smooth "
+            f"switch such as tanh would mend.{stiff}"
+        )
+
+
+def _interpolant(solver: integrate.OdeSolver, origin: float) -> Callable[..., np.ndarray]:
+    dense = solver.dense_output()
+    return lambda at: dense(at - origin)
+
+
+def finite_jacobian(problem: Problem, t: float, x: np.ndarray) -> np.ndarray:
+    """The Jacobian, with 0 where it has no value, as for sqrt(x) at 0. It only guides the steps."""
+    if problem.jacobian:
+        matrix = np.asarray(problem.jacobian(t, x), dtype=float)
+    else:
+        base = np.array(problem.rhs(t, x))
+        shifts = 1e-7 * np.where(x == 0, abs(x).max() or 1.0, abs(x))
+        matrix = np.array([problem.rhs(t, x + shift) - base for shift in np.diag(shifts)]).T
+        matrix /= shifts
+    return np.where(np.isfinite(matrix), matrix, 0.0)

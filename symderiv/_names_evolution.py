@@ -1,3 +1,3 @@
 """Public names, and the modules that hold them."""
 
-NAMES: dict[str, str] = {}
+NAMES: dict[str, str] = {"price": "derive.price"}

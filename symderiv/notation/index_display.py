@@ -1,0 +1,79 @@
+"""Entries and sums as they are shown: `sum(beta[i,j]*n[j], j)` in text, and as in a paper."""
+
+from typing import Any
+
+import sympy as sp
+
+from symderiv.notation.names import latex_name
+from symderiv.notation.printers import Glyph, formula_latex, formula_text
+
+# The last value of an index that runs over listed types, which is not shown.
+EVERY_TYPE = sp.Symbol("every type")
+
+
+def subscripted(look: str, script: str) -> str:
+    """LaTeX for a name with one more subscript: b_{max} and i give b_{max,i}."""
+    if "_{" in look and look.endswith("}"):
+        return f"{look[:-1]},{script}}}"
+    return f"{look}_{{{script}}}"
+
+
+def look_of(name: sp.Symbol) -> str:
+    return name.latex if isinstance(name, Glyph) else latex_name(name.name)
+
+
+class _Entry(sp.Indexed):
+    def _sympystr(self, printer: Any) -> str:
+        return f"{self.base.label.name}[{','.join(map(printer._print, self.indices))}]"
+
+    def _latex(self, printer: Any) -> str:
+        scripts = list(map(printer._print, self.indices))
+        comma = "" if all(len(script) == 1 and script.isalpha() for script in scripts) else ","
+        return subscripted(look_of(self.base.label), comma.join(scripts))
+
+
+class _Sum(sp.Sum):
+    def _parts(self) -> tuple[sp.Expr, list[tuple[sp.Basic, sp.Symbol, sp.Expr]]]:
+        """The summand, and for each index from the outermost: its condition, itself, its end."""
+        body = self.function
+        ranges = [(index, index, count) for index, _, count in reversed(self.limits)]
+        if isinstance(body, sp.Piecewise) and len(body.args) == 2 and body.args[1] == (0, True):
+            (value, condition), (_, index, count) = body.args[0], ranges[-1]
+            if condition.is_Relational and index in condition.args:
+                condition = condition if condition.lhs == index else condition.reversed
+                return value, [*ranges[:-1], (condition, index, count)]
+        return body, ranges
+
+    def _sympystr(self, printer: Any) -> str:
+        body, ranges = self._parts()
+        return f"sum({', '.join(map(printer._print, [body, *(r[0] for r in ranges)]))})"
+
+    def _latex(self, printer: Any) -> str:
+        body, ranges = self._parts()
+        signs = [
+            rf"\sum_{{{printer._print(index)}=1}}^{{{printer._print(count)}}}"
+            if below == index and count != EVERY_TYPE
+            else rf"\sum_{{{printer._print(below)}}}"
+            for below, index, count in ranges
+        ]
+        return " ".join([*signs, printer.factor(body)])
+
+
+def shown(expression: sp.Basic) -> sp.Basic:
+    """The same expression in classes that print as they are read. For display only."""
+    if isinstance(expression, sp.Indexed):
+        return _Entry(expression.base, *expression.indices)
+    if isinstance(expression, sp.Sum):
+        return _Sum(shown(expression.function), *expression.limits)
+    if isinstance(expression, sp.KroneckerDelta):
+        return _indicator(sp.Eq(*expression.args, evaluate=False))
+    if isinstance(expression, sp.Piecewise) and [pair.expr for pair in expression.args] == [1, 0]:
+        return _indicator(shown(expression.args[0].cond))
+    if not expression.has(sp.Indexed, sp.Sum, sp.KroneckerDelta, sp.Piecewise):
+        return expression
+    return expression.func(*map(shown, expression.args))
+
+
+def _indicator(condition: sp.Basic) -> Glyph:
+    """Not a Kronecker delta, since delta[i,j] is a common name for a parameter."""
+    return Glyph(f"({formula_text(condition)})", rf"\mathbf{{1}}_{{{formula_latex(condition)}}}")

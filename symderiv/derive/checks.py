@@ -14,7 +14,7 @@ _KINDS = {"JumpProcess": "a jump process (from birth_death, reactions or load)"}
 def require(system: object, kinds: tuple[type, ...], derivation: str) -> None:
     if not isinstance(system, kinds):
         wanted = " or ".join(_KINDS.get(k.__name__, f"an {k.__name__}") for k in kinds)
-        reason = " ".join(getattr(system, "notes", ()))
+        reason = " ".join([*getattr(system, "notes", ()), getattr(system, "advice", "")]).strip()
         raise DerivationError(
             f"{derivation} takes {wanted}, but got {type(system).__name__}. {reason}".strip()
         )

@@ -10,7 +10,7 @@ from symderiv.notation.algebra import assuming
 from symderiv.notation.names import TIME
 from symderiv.notation.parser import Formula
 from symderiv.notation.printers import formula_text
-from symderiv.notation.tidy import length, tidy
+from symderiv.notation.tidy import length, tidy, tidy_sum
 from symderiv.systems.differential import Differential
 from symderiv.systems.jump import JumpProcess
 from symderiv.systems.ode import ODE
@@ -42,10 +42,15 @@ def differential(system: JumpProcess | SDE | ODE, expression: Formula) -> Differ
     source = system if isinstance(system, ODE) else as_sde(system, "differential")
     function = smooth(source, source.read(expression, "the expression"))
     noise = source.noise_of(function) if isinstance(source, SDE) else []
+    parts = (
+        source.generator_parts(function)
+        if isinstance(source, SDE)
+        else [source.generator(function)]
+    )
     return Differential(
         expression=function,
         system=source,
-        drift=neat(source.generator(function), source),
+        drift=tidy_sum((neat(part, source) for part in parts), source.states),
         noise=sp.ImmutableMatrix(1, len(noise), [neat(entry, source) for entry in noise]),
         origin=Step("Itô's formula", source, ("The expression is twice differentiable.",)),
         notes=source.notes,
@@ -67,15 +72,16 @@ def smooth(system: System, function: sp.Expr) -> sp.Expr:
 
 def neat(expression: sp.Expr, system: System) -> sp.Expr:
     """The shortest of a few forms that are equal on the system's domain."""
-    forms = [expression]
-    if expression.has(sp.Function) or any(not p.exp.is_Integer for p in expression.atoms(sp.Pow)):
-        positive = system.positive_symbols
-        forms = [assuming(expression, positive)]
-        if any(not p.exp.is_Rational for p in expression.atoms(sp.Pow)) or expression.has(
-            sp.exp, sp.log
-        ):
-            forms.append(assuming(tidy(forms[0], system.states), positive, _join_powers))
-    return min((tidy(form, system.states) for form in forms), key=length)
+    exponents = [power.exp for power in expression.atoms(sp.Pow)]
+    if not expression.has(sp.Function) and all(exponent.is_Integer for exponent in exponents):
+        return tidy(expression, system.states)
+    positive = system.positive_symbols
+    forms = [tidy(assuming(expression, positive), system.states)]
+    if not all(exponent.is_Integer for exponent in exponents):
+        forms = [tidy(assuming(forms[0], positive), system.states)]  # factors now leave a root
+    if not all(exponent.is_Rational for exponent in exponents) or expression.has(sp.exp, sp.log):
+        forms.append(tidy(assuming(forms[0], positive, _join_powers), system.states))
+    return min(forms, key=length)
 
 
 def _join_powers(expression: sp.Expr) -> sp.Expr:

@@ -1,24 +1,26 @@
 """The SDE of type frequencies and total count, with its forces named."""
 
+import re
 from collections import defaultdict
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import sympy as sp
 
 from symderiv.derive.checks import new_states, require
 from symderiv.derive.kinds import for_every_kind
-from symderiv.derive.langevin import langevin, mean_flows, noise_directions
+from symderiv.derive.langevin import is_population, langevin, mean_flows, noise_directions
 from symderiv.errors import DerivationError
-from symderiv.notation.names import latex_name
+from symderiv.notation.names import latex_name, spelled_out
 from symderiv.notation.printers import Glyph
-from symderiv.notation.tidy import tidy
+from symderiv.notation.tidy import CLEARLY_SHORTER, length, tidy
 from symderiv.systems.jump import JumpProcess, Reaction
-from symderiv.systems.result import Frozen, Step
+from symderiv.systems.result import Frozen, Restatement
 from symderiv.systems.sde import SDE, Shorthand
 from symderiv.systems.system import NON_NEGATIVE
 
-_P, _N, _OWN, _ALL = sp.symbols("p N own all", cls=sp.Dummy)
+_LAST, _TOTAL = sp.Dummy("p"), sp.Dummy("N")
+Flows = Mapping[sp.Symbol, sp.Expr]
 
 
 @for_every_kind
@@ -30,131 +32,180 @@ def frequencies(model: JumpProcess, total: str = "N") -> SDE:
     """
     require(model, (JumpProcess,), "frequencies")
     model.refuse_events("The frequency equation")
-    types = model.states
-    if len(types) < 2:
-        raise DerivationError(f"Frequencies need two or more types, but there is only {types[0]}.")
-    names = [*(f"p_{n}" for n in types[:-1]), total]
-    *leading, count = states = new_states(model, names, "Rename it, or the total with total=.")
-    shares = [*leading, 1 - sp.Add(*leading)]
-    swap = {n: count * p for n, p in zip(types, shares, strict=True)}
-    last = sp.Dummy("p")  # stands for the last frequency while rates are tidied
-    loose = swap | {types[-1]: count * last}
+    if len(model.states) < 2:
+        raise DerivationError(
+            f"Frequencies need two or more types, but there is only {model.states[0]}."
+        )
+    shares = _Shares(model, total)
+    forces = _forces(model, shares)
+    terms = {key: shares.force(*force) for key, force in forces.items()}
+    drift = [sp.Add(*parts) for parts in zip(*terms.values(), strict=True)]
+    parts = (shares.growth(forces[key].flows) for key in ("selection", "mutation") if key in forces)
+    growth = shares.count * sp.Add(*parts)
+    directions = noise_directions(model.reactions, model.states)
+    columns = [shares.noise(dict(way), shares.per_head(rate)) for way, rate in directions.items()]
 
-    def converted(expression: sp.Expr) -> sp.Expr:
-        return tidy(expression.xreplace(loose), [*states, last]).xreplace({last: shares[-1]})
-
-    faithful = [r for r in model.reactions if r.kind != "mutation"]
-    mutations = [r for r in model.reactions if r.kind == "mutation"]
-    first, second = _quotient_rule()
-    forces = {
-        "selection": (first, mean_flows(faithful), "w"),
-        "noise_induced_selection": (second, _covariances_with_total(faithful, types), "tau"),
-    }
-    if mutations:
-        forces["mutation"] = (first, mean_flows(mutations), "")
-        forces["noise_induced_mutation"] = (second, _covariances_with_total(mutations, types), "")
-
-    terms, short_terms, definitions = {}, {}, []
-    for key, (rule, flows, letter) in forces.items():
-        if letter:
-            rates = [converted(tidy(flows[n] / n, types)) for n in types]
-            column = _selection(rule, rates, shares, count)
-            glyphs = [
-                Glyph(f"{letter}[{n}]", f"{latex_name(letter)}_{{{latex_name(n.name)}}}")
-                for n in types
-            ]
-            mean = Glyph(f"mean({letter})", rf"\bar{{{latex_name(letter)}}}")
-            short = [
-                _apply(rule, p, g * p, mean, count, True)
-                for p, g in zip(leading, glyphs, strict=False)
-            ]
-            definitions += [*zip(glyphs, rates, strict=True), (mean, _mean(glyphs, shares))]
-        else:
-            rates = [converted(flows[n] / count) for n in types]
-            column = [
-                tidy(_apply(rule, p, q, sp.Add(*rates), count), states)
-                for p, q in zip(leading, rates, strict=False)
-            ]
-            short = column
-        terms[key], short_terms[key] = sp.ImmutableMatrix(column), sp.ImmutableMatrix(short)
-
-    columns = []
-    for direction, variance in noise_directions(model.reactions, types).items():
-        steps = {state: step.xreplace(swap) for state, step in direction}
-        root, growth = sp.sqrt(converted(variance)), sp.Add(*steps.values())
-        slopes = (steps.get(n, 0) - p * growth for n, p in zip(types, leading, strict=False))
-        columns.append([*(sp.Mul(slope, root, 1 / count) for slope in slopes), growth * root])
-    noise = sp.ImmutableMatrix(columns).T
-    growth = converted(sp.Add(*mean_flows(model.reactions).values()))
-    drift = [sp.Add(*(column[i] for column in terms.values())) for i in range(len(leading))]
-
-    assumption = f"{count} is the total count, and is not zero; p is a type's share of it."
-    step = Step("Frequency equation", langevin(model), (assumption,), ("Bhat 2023",))
-    everyone = sp.Add(*types)
-    start = {**{p: n / everyone for p, n in zip(leading, types, strict=False)}, count: everyone}
-    domain = Frozen({**dict.fromkeys(leading, (sp.S.Zero, sp.S.One)), count: NON_NEGATIVE})
+    assumption = f"{shares.count} is the total count, and is not zero; p is a type's share of it."
+    backward = Frozen({n: shares.count * p for n, p in shares.of.items()})
+    everyone = sp.Add(*model.states)
+    forward = Frozen(
+        {**{shares.of[n]: n / everyone for n in model.states[:-1]}, shares.count: everyone}
+    )
+    step = Restatement(
+        "Frequency equation", langevin(model), (assumption,), ("Bhat 2023",), forward, backward
+    )
+    domain = {**dict.fromkeys(shares.leading, (sp.S.Zero, sp.S.One)), shares.count: NON_NEGATIVE}
+    outputs = {key: value.xreplace(backward) for key, value in model.outputs.items()}
     return SDE._of(
-        **model.handed_down_as(step, start) | {"domain": domain},
+        **model.handed_down_as(step, forward)
+        | {"domain": Frozen(domain), "outputs": Frozen(outputs), "notes": step.source.notes},
         drift=sp.ImmutableMatrix([*drift, growth]),
-        noise=noise,
-        terms=Frozen(terms),
-        simplex=tuple(leading),
-        shorthand=Shorthand(Frozen(short_terms), noise, tuple(definitions))
-        if len(types) > 2
-        else None,
+        noise=sp.ImmutableMatrix(columns or [[0] * len(model.states)]).T,
+        terms=Frozen({key: sp.ImmutableMatrix(column) for key, column in terms.items()}),
+        simplex=tuple(shares.leading),
+        shorthand=_shorthand(model, shares, forces, terms) if is_population(model) else None,
     )
 
 
-@cache
-def _quotient_rule() -> tuple[sp.Expr, sp.Expr]:
-    """The first- and second-order parts of Itô's formula for n/N.
+class _Force(NamedTuple):
+    """One part of Itô's formula for p = n/N: weight * (flow of n - p * flow of N)/N."""
 
-    `own` and `all` are, per head of N, the drifts of n and N in the first part, and their
-    covariances with N in the second. The variance of n does not enter.
+    weight: sp.Expr
+    flows: Flows
+
+
+def _forces(model: JumpProcess, shares: "_Shares") -> dict[str, _Force]:
+    """The first-order part takes the mean flows, the second their covariances with the total.
+
+    n/N is linear in n, and each derivative in N is -p times the one in n of the same order.
     """
-    n = sp.Dummy("n")
-    pair = SDE._of(
-        states=(n, _N),
-        drift=sp.ImmutableMatrix([_OWN * _N, _ALL * _N]),
-        noise=sp.ImmutableMatrix([_OWN * sp.sqrt(_N / _ALL), sp.sqrt(_N * _ALL)]),
-    )
-    vars(pair)["covariance"] = sp.ImmutableMatrix([[0, _OWN * _N], [_OWN * _N, _ALL * _N]])
-    _, first, second = pair.generator_parts(n / _N)
-    return sp.factor(first.subs(n, _P * _N)), sp.factor(second.subs(n, _P * _N))
+    own, count = sp.Dummy(), shares.count
+    first, second = (count * (own / count).diff(*by) for by in ([own], [own, count]))
+    forces = {}
+    for name in ("selection", "mutation"):
+        jumps = [r for r in model.reactions if (r.kind == "mutation") == (name == "mutation")]
+        if jumps or name == "selection":
+            forces[name] = _Force(first, mean_flows(jumps))
+            covariances = _covariances_with_total(jumps, model.states)
+            forces[f"noise_induced_{name}"] = _Force(second, covariances)
+    return forces
 
 
-def _apply(
-    rule: sp.Expr,
-    p: sp.Expr,
-    own: sp.Expr,
-    everyone: sp.Expr,
-    count: sp.Expr,
-    per_capita: bool = False,
-) -> sp.Expr:
-    weight = rule.diff(_OWN).xreplace({_N: count})
-    if per_capita:
-        return sp.Mul(weight, p, own / p - everyone)
-    return rule.xreplace({_P: p, _OWN: own, _ALL: everyone, _N: count})
+class _Shares:
+    """The new states, and expressions in the counts rewritten in them."""
+
+    def __init__(self, model: JumpProcess, total: str) -> None:
+        self.types = model.states
+        names = [*(f"p_{n}" for n in self.types[:-1]), total]
+        self.states = new_states(model, names, "Rename it, or the total with total=.")
+        *self.leading, self.count = self.states
+        self.rest = 1 - sp.Add(*self.leading)
+        self.of = dict(zip(self.types, [*self.leading, self.rest], strict=True))
+
+    def converted(self, expression: sp.Expr) -> sp.Expr:
+        """Counts that only appear as their sum become the total; the last share stays whole."""
+        loose = {n: self.count * p for n, p in zip(self.types, [*self.leading, _LAST], strict=True)}
+        swapped = expression.xreplace(loose | {sp.Add(*self.types): self.count, _TOTAL: self.count})
+        kept = tidy(swapped, [*self.states, _LAST]).xreplace({_LAST: self.rest})
+        merged = tidy(kept, self.states)
+        return merged if length(merged) < CLEARLY_SHORTER * length(kept) else kept
+
+    def per_head(self, flow: sp.Expr) -> sp.Expr:
+        return self.converted(flow / _TOTAL)
+
+    def per_capita(self, flows: Flows) -> list[sp.Expr] | None:
+        """Each type's flow per individual, unless one is infinite where its type is absent."""
+        rates = [tidy(flows[n] / n, self.types) for n in self.types]
+        for n, rate in zip(self.types, rates, strict=True):
+            if any(power.exp.is_negative and power.base == n for power in rate.atoms(sp.Pow)):
+                return None
+        return [self.converted(rate) for rate in rates]
+
+    def force(self, weight: sp.Expr, flows: Flows) -> list[sp.Expr]:
+        shares = list(self.of.values())
+        rates = self.per_capita(flows)
+        if rates is None:
+            heads = [self.per_head(flows[n]) for n in self.types]
+            gaps = (q - p * sp.Add(*heads) for p, q in zip(self.leading, heads, strict=False))
+            return [tidy(weight * gap, self.states) for gap in gaps]
+        if len(rates) == 2:
+            return [sp.Mul(*shares, tidy(weight * (rates[0] - rates[1]), self.states))]
+        _, rates = _split_shared(rates)
+        mean = _mean(rates, shares)
+        return [sp.Mul(weight, p, w - mean) for p, w in zip(self.leading, rates, strict=False)]
+
+    def growth(self, flows: Flows) -> sp.Expr:
+        """The flow of the total, per head."""
+        everyone, rates = sp.Add(*flows.values()), self.per_capita(flows)
+        if rates is None or everyone == 0:
+            return self.per_head(everyone)
+        shared, own = _split_shared(rates)
+        return min(shared + _mean(own, list(self.of.values())), self.per_head(everyone), key=length)
+
+    def noise(self, direction: Flows, variance: sp.Expr) -> list[sp.Expr]:
+        """The column of one Wiener process, from its variance rate per head."""
+        steps = {n: self.converted(step) for n, step in direction.items()}
+        growth, root = sp.Add(*steps.values()), sp.sqrt(variance)
+        slopes = (steps.get(n, 0) - self.of[n] * growth for n in self.types[:-1])
+        column = [sp.Mul(slope, root, 1 / sp.sqrt(self.count)) for slope in slopes]
+        return [*column, sp.Mul(growth, root, sp.sqrt(self.count))]
+
+
+def _split_shared(rates: Sequence[sp.Expr]) -> tuple[sp.Expr, list[sp.Expr]]:
+    """What all types have in common, and what is each one's own."""
+    shared = sp.Add(*set.intersection(*(set(sp.Add.make_args(rate)) for rate in rates)))
+    return shared, [rate - shared for rate in rates]
 
 
 def _mean(values: Sequence[sp.Expr], shares: Sequence[sp.Expr]) -> sp.Expr:
     return sp.Add(*(p * value for p, value in zip(shares, values, strict=True)))
 
 
-def _selection(
-    rule: sp.Expr, rates: list[sp.Expr], shares: list[sp.Expr], count: sp.Symbol
-) -> list[sp.Expr]:
-    """The rule for per-capita rates. What all types share cancels first."""
-    states = [*shares[:-1], count]
-    if len(rates) == 2:
-        gap = tidy(rule.diff(_OWN).xreplace({_N: count}) * (rates[0] - rates[1]), states)
-        return [sp.Mul(shares[0], shares[1], gap)]
-    shared = sp.Add(*set.intersection(*(set(sp.Add.make_args(rate)) for rate in rates)))
-    rates = [rate - shared for rate in rates]
-    mean = _mean(rates, shares)
-    return [
-        _apply(rule, p, p * w, mean, count, True) for p, w in zip(shares[:-1], rates, strict=False)
+def _shorthand(
+    model: JumpProcess,
+    shares: _Shares,
+    forces: dict[str, _Force],
+    terms: Mapping[str, list[sp.Expr]],
+) -> Shorthand | None:
+    """Births and deaths in terms of each type's fitness w and turnover tau."""
+    fitness, turnover = (shares.per_capita(forces[key].flows) for key in list(forces)[:2])
+    if fitness is None or turnover is None:
+        return None
+    types, count = model.states, shares.count
+    taken = {re.split("[_0-9]", spelled_out(str(s)))[0] for s in (*types, *model.parameters, count)}
+    weights = list(shares.of.values())
+    definitions: list[tuple[sp.Symbol, sp.Expr]] = []
+    short, glyphs, means = dict(terms), {}, {}
+    for key, rates, letters in (
+        ("selection", fitness, ("w", "r", "f", "fitness")),
+        ("noise_induced_selection", turnover, ("tau", "theta", "nu", "turnover")),
+    ):
+        letter = next((letter for letter in letters if letter not in taken), letters[-1])
+        look, weight = latex_name(letter), forces[key].weight
+        own = [Glyph(f"{letter}[{n}]", f"{look}_{{{latex_name(n.name)}}}") for n in types]
+        definitions += zip(own, rates, strict=True)
+        glyphs[key], means[key] = own, _mean(own, weights)
+        if len(types) == 2:
+            short[key] = [sp.Mul(weight, *weights, own[0] - own[1])]
+            continue
+        mean = Glyph(f"mean({letter})", rf"\bar{{{look}}}")
+        definitions.append((mean, means[key]))
+        means[key] = mean
+        short[key] = [
+            sp.Mul(weight, p, w - mean) for p, w in zip(shares.leading, own, strict=False)
+        ]
+    mutants = forces["mutation"].flows if "mutation" in forces else defaultdict(lambda: sp.S.Zero)
+    columns = [
+        shares.noise({n: sp.S.One}, tau * shares.of[n] + shares.per_head(mutants[n]))
+        for n, tau in zip(types, glyphs["noise_induced_selection"], strict=True)
     ]
+    growth = count * (means["selection"] + shares.per_head(sp.Add(*mutants.values())))
+    return Shorthand(
+        Frozen({key: sp.ImmutableMatrix(column) for key, column in short.items()}),
+        sp.ImmutableMatrix(columns).T,
+        tuple(definitions),
+        Frozen({count: growth}),
+    )
 
 
 def _covariances_with_total(

@@ -2,6 +2,7 @@
 
 import random
 from collections.abc import Iterator, Mapping
+from functools import partial
 
 import sympy as sp
 
@@ -64,30 +65,41 @@ def _points(system: System, symbols: set[sp.Symbol]) -> Iterator[dict[sp.Symbol,
 
 def image_bounds(system: System, function: sp.Expr, positive: set[sp.Symbol]) -> Bounds:
     """Bounds on an invertible function over the domain; infinite where none is found."""
-    inputs = [state for state in system.states if function.has(state)]
-    lower, upper = system.bounds(inputs[0]) if inputs else UNBOUNDED
-    twins = signed_symbols(sp.Tuple(function, lower, upper).free_symbols, positive)
-    plain = {twin: name for name, twin in twins.items()}
-    signed = function.xreplace(twins)
-    if len(inputs) == 1 and not function.has(TIME) and _has_no_pole(signed, twins[inputs[0]]):
-        ends = [
-            bounded(lambda e=end, d=side: sp.limit(signed, twins[inputs[0]], e.xreplace(twins), d))  # type: ignore[misc]
-            for end, side in ((lower, "+"), (upper, "-"))
-        ]
-        if all(
-            end is not None and end.is_extended_real and not end.has(sp.Limit, sp.AccumBounds)
-            for end in ends
-        ):
-            rise = ends[1] - ends[0]  # type: ignore[operator]
-            if rise.is_extended_positive or rise.is_extended_negative:
-                low, high = (sp.S(end).xreplace(plain) for end in ends)
-                return (low, high) if rise.is_extended_positive else (high, low)
+    ends = _ends(system, function, positive)
+    if ends is not None and _stays_between(system, function, ends):
+        return ends
+    signed = function.xreplace(signed_symbols(function.free_symbols, positive))
     if not signed.is_nonnegative:
         return UNBOUNDED
     return sp.S.Zero, sp.S.One if sp.together(1 - signed).is_nonnegative else sp.oo
 
 
-def _has_no_pole(function: sp.Expr, variable: sp.Symbol) -> bool:
-    """False where a denominator changes sign inside the domain, as 1/x does on the line."""
-    denominators = (p.base for p in function.atoms(sp.Pow) if p.exp.is_negative)
-    return variable.is_positive or all(d.is_nonzero for d in denominators if d.has(variable))
+def _ends(system: System, function: sp.Expr, positive: set[sp.Symbol]) -> Bounds | None:
+    """The limits of a function of one state at the ends of its domain, the lower first."""
+    inputs = [state for state in system.states if function.has(state)]
+    if len(inputs) != 1 or function.has(TIME):
+        return None
+    bounds = system.bounds(inputs[0])
+    twins = signed_symbols(sp.Tuple(function, *bounds).free_symbols, positive)
+    signed, variable = function.xreplace(twins), twins[inputs[0]]
+    ends = []
+    for bound, side in zip(bounds, "+-", strict=True):
+        end = bounded(partial(sp.limit, signed, variable, bound.xreplace(twins), side))
+        if end is None or not end.is_extended_real or end.has(sp.Limit, sp.AccumBounds):
+            return None
+        ends.append(end)
+    rise = ends[1] - ends[0]
+    if not (rise.is_extended_positive or rise.is_extended_negative):
+        return None
+    first, last = (end.xreplace({twin: s for s, twin in twins.items()}) for end in ends)
+    return (first, last) if rise.is_extended_positive else (last, first)
+
+
+def _stays_between(system: System, function: sp.Expr, ends: Bounds) -> bool:
+    """False for a one-to-one function with a pole, which lies outside its values at the ends."""
+    for point in _points(system, function.free_symbols):
+        value = value_at(function, point)
+        lower, upper = (end.xreplace(point).evalf(50) for end in ends)
+        if value is not None and not lower - 1e-30 <= value <= upper + 1e-30:
+            return False
+    return True

@@ -14,10 +14,10 @@ from symderiv.notation.algebra import assuming, derivative, is_zero
 from symderiv.notation.names import TIME, natural_key
 from symderiv.notation.parser import Formula
 from symderiv.notation.printers import formula_text
-from symderiv.notation.tidy import length, tidy
+from symderiv.notation.tidy import length, tidy, tidy_sum
 from symderiv.systems.declarations import by_state, mapping
 from symderiv.systems.jump import JumpProcess
-from symderiv.systems.result import Frozen, Step
+from symderiv.systems.result import Frozen, Restatement
 from symderiv.systems.sde import SDE
 from symderiv.systems.system import UNBOUNDED
 
@@ -49,8 +49,15 @@ def ito(
 
     constants = set().union(*(f.free_symbols for f in forward.values())) - {TIME, *source.states}
     domain, assumed = _domain(source, forward, constants)
-    step = Step(
-        "Itô transform", source, (f"{listed}, a smooth and invertible map.",), ("Ponciano",)
+    named = {stand_in: state for state, stand_in in stand_ins.items()}
+    hidden = {state: sp.Dummy(state.name) for state in source.states}  # those left unsolved
+    step = Restatement(
+        "Itô transform",
+        source,
+        (f"{listed}, a smooth and invertible map.",),
+        ("Ponciano",),
+        Frozen({named[new]: function for new, function in forward.items()}),
+        Frozen({s: backward.get(s, s).xreplace(hidden | named) for s in source.states}),
     )
     notes = [f"The bounds take {', '.join(assumed)} to be positive."] if assumed else []
     frame = SDE._of(
@@ -60,11 +67,15 @@ def ito(
         noise=sp.ImmutableMatrix([0]),
     )
 
+    backward = {old: tidy(value, frame.states) for old, value in backward.items()}
+
     def convert(expression: sp.Expr) -> sp.Expr:
-        forms = (expression, neat(expression, source))
+        forms = dict.fromkeys([expression, neat(expression, source)])
         return min((neat(form.xreplace(backward), frame) for form in forms), key=length)
 
-    drift = [convert(source.generator(function)) for function in forward.values()]
+    drift = [
+        tidy_sum(map(convert, source.generator_parts(f)), frame.states) for f in forward.values()
+    ]
     noise = [[convert(entry) for entry in source.noise_of(f)] for f in forward.values()]
     if len(noise) == 1 and sp.Tuple(*noise[0]).has(*source.states):
         (function,) = forward.values()  # several Wiener processes act on one state as a single one
@@ -72,7 +83,6 @@ def ito(
     drift = [_closed(entry, source, listed) for entry in drift]
     noise = [[_closed(entry, source, listed) for entry in row] for row in noise]
 
-    named = {stand_in: state for state, stand_in in stand_ins.items()}
     outputs = {key: value.xreplace(backward) for key, value in source.outputs.items()}
     return frame._with(
         states=tuple(states),
@@ -181,12 +191,12 @@ def to_ito(sde: SDE) -> SDE:
 def _in_calculus(sde: SDE, calculus: str, sign: int) -> SDE:
     if sde.calculus == calculus:
         return sde
-    drift = sde.drift + sign * sde.stratonovich_correction
+    pairs = zip(sde.drift, sign * sde.stratonovich_correction, strict=True)
     title = "Itô form" if calculus == "ito" else "Stratonovich form"
     return sde._with(
-        drift=drift.applyfunc(lambda entry: tidy(entry, sde.states)),
+        drift=sp.ImmutableMatrix([tidy_sum(pair, sde.states) for pair in pairs]),
         calculus=calculus,
         terms=Frozen(),
         shorthand=None,
-        origin=Step(title, sde, ("The noise is differentiable; the process is unchanged.",)),
+        origin=Restatement(title, sde, ("The noise is differentiable; the process is unchanged.",)),
     )

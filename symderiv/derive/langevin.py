@@ -9,16 +9,19 @@ import sympy as sp
 
 from symderiv.derive.checks import new_states, require
 from symderiv.derive.kinds import for_every_kind
-from symderiv.derive.scaling import extensive_part, scaling_fault
+from symderiv.derive.scaling import scaling_faults
 from symderiv.errors import DerivationError, warn
 from symderiv.notation.algebra import assuming
-from symderiv.notation.tidy import length, tidy
+from symderiv.notation.names import TIME
+from symderiv.notation.printers import formula_text
+from symderiv.notation.tidy import length, tidy, tidy_sum
 from symderiv.systems.declarations import by_state
 from symderiv.systems.jump import JumpProcess, Reaction
-from symderiv.systems.result import Frozen, Step
+from symderiv.systems.result import Frozen, Restatement
 from symderiv.systems.sde import SDE
 from symderiv.systems.system import NON_NEGATIVE
 
+MAX_NOISE_ENTRIES = 2_000_000
 Direction = tuple[tuple[sp.Symbol, sp.Expr], ...]
 Densities = Sequence[Any] | Mapping[Any, Any] | None
 
@@ -32,45 +35,74 @@ def langevin(model: JumpProcess, densities: Densities = None) -> SDE:
     """
     require(model, (JumpProcess,), "langevin")
     model.refuse_events("The Langevin equation")
-    faults = (
-        [r for r in model.reactions if extensive_part(model, r.rate) is None]
-        if model.size is not None and model.size.is_Symbol
-        else []
-    )
-    notes = tuple(scaling_fault(model, reaction) for reaction in faults)
+    directions = noise_directions(model.reactions, model.states)
+    if len(directions) * len(model.states) > MAX_NOISE_ENTRIES:
+        raise DerivationError(
+            f"The noise matrix would have {len(model.states):,} rows and {len(directions):,} "
+            f"columns; the limit is {MAX_NOISE_ENTRIES:,} entries. Simulate the model exactly."
+        )
+    notes = scaling_faults(model)
     for note in notes:
         warn(note)
+    size, swap = density_swap(model, densities)
+    states = tuple(swap.get(state, state) / size for state in model.states)
+
+    flows = flow_parts(model.reactions)
+    columns = [
+        {state: in_densities(step, 0, size, swap, states) * root for state, step in direction}
+        for direction, variance in directions.items()
+        if (root := sp.sqrt(total_rate(model, sp.Add.make_args(variance), 2, size, swap))) != 0
+    ] or [{}]
+    return SDE._of(
+        **_handed_down(model, size, swap) | {"notes": (*model.notes, *notes)},
+        drift=sp.ImmutableMatrix(
+            [total_rate(model, flows[s], 1, size, swap) for s in model.states]
+        ),
+        noise=sp.ImmutableMatrix([[c.get(s, sp.S.Zero) for c in columns] for s in model.states]),
+    )
+
+
+def _handed_down(model: JumpProcess, size: sp.Expr, swap: dict[Any, sp.Expr]) -> dict[str, Any]:
+    densities = Frozen({scaled / size: count / size for count, scaled in swap.items()})
     assumptions = [
         "Jumps are small beside the counts, so their third and higher moments are dropped."
     ]
-    scale, swap = density_swap(model, densities)
-    states = model.states if densities is None else tuple(value / scale for value in swap.values())
-    if densities is not None:
-        pairs = zip(states, model.states, strict=True)
-        assumptions.append(f"Densities: {', '.join(f'{x} = {n}/{scale}' for x, n in pairs)}.")
-    step = Step("Langevin equation", model, tuple(assumptions), ("Bhat 2023",))
-    fields = model.handed_down(step)
-    if densities is not None:
-        fields = model.handed_down_as(
-            step, {x: n / scale for x, n in zip(states, model.states, strict=True)}
-        )
-        fields["domain"] = Frozen(dict.fromkeys(states, NON_NEGATIVE))
-        fields["outputs"] = Frozen({k: v.xreplace(swap) for k, v in model.outputs.items()})
-        fields["constant"] = model.constant | {s.name for s in scale.free_symbols}
+    if swap:
+        listed = ", ".join(f"{x} = {formula_text(value)}" for x, value in densities.items())
+        assumptions.append(f"Densities: {listed}.")
+    step = Restatement(
+        "Langevin equation", model, tuple(assumptions), ("Bhat 2023",), densities, Frozen(swap)
+    )
+    if not swap:
+        return model.handed_down(step)
+    counted = (swap[state] / size for state in model.states if state not in model.real_states)
+    return model.handed_down_as(step, densities) | {
+        "domain": Frozen(dict.fromkeys(counted, NON_NEGATIVE)),
+        "outputs": Frozen({key: value.xreplace(swap) for key, value in model.outputs.items()}),
+        "constant": model.constant | {symbol.name for symbol in size.free_symbols},
+    }
 
-    def convert(expression: sp.Expr, power: int) -> sp.Expr:
-        return in_densities(expression, power, scale, swap, states)
 
-    flows = mean_flows(model.reactions)
-    columns = [
-        {state: convert(step, 0) * root for state, step in direction}
-        for direction, variance in noise_directions(model.reactions, model.states).items()
-        if (root := sp.sqrt(convert(variance, 2))) != 0
-    ] or [{}]
-    return SDE._of(
-        **fields | {"notes": model.notes + notes},
-        drift=sp.ImmutableMatrix([convert(flows[state], 1) for state in model.states]),
-        noise=sp.ImmutableMatrix([[c.get(s, 0) for c in columns] for s in model.states]),
+def is_population(model: JumpProcess) -> bool:
+    return all(reaction.kind != "reaction" for reaction in model.reactions)
+
+
+def total_rate(
+    model: JumpProcess,
+    parts: Iterable[sp.Expr],
+    power: int = 0,
+    size: sp.Expr = sp.S.One,
+    swap: dict[Any, sp.Expr] | None = None,
+) -> sp.Expr:
+    """A sum over reactions, divided by size^power and in densities if there is a `swap`.
+
+    Births and deaths read best per capita, and a network's equations as sums of its rates.
+    """
+    states = [scaled / size for scaled in swap.values()] if swap else model.states
+    if is_population(model):
+        return in_densities(sp.Add(*parts), power, size, swap or {}, states)
+    return tidy_sum(
+        (in_densities(p, power, size, swap, states) if swap else p for p in parts), states
     )
 
 
@@ -89,11 +121,16 @@ def density_swap(model: JumpProcess, densities: Densities) -> tuple[sp.Expr, dic
     if isinstance(densities, Mapping):
         named = by_state(densities, model.states, "densities")
         densities = [named[state] for state in model.states if state in named]
+    if not isinstance(densities, Iterable | sp.Symbol):
+        raise DerivationError(f"densities takes names, such as ['x'], not {densities!r:.80}.")
     names = [densities] if isinstance(densities, str | sp.Symbol) else list(densities)
     if len(names) != len(model.states):
         raise DerivationError(
-            f"Got {len(names)} density name(s) for the states {model.states}. Give one for each."
+            f"Got {len(names)} density name(s) for the states "
+            f"{', '.join(map(str, model.states))}. Give one for each."
         )
+    if any(model.defaults.get(str(s), sp.S.One).has(TIME) for s in model.size.free_symbols):
+        raise DerivationError(f"Densities need a constant size, but {model.size} changes in time.")
     symbols = new_states(model, names, "Choose another name for the density.")
     return model.size, {n: model.size * x for n, x in zip(model.states, symbols, strict=True)}
 
@@ -112,13 +149,19 @@ def in_densities(
     return min((tidy(form, states) for form in forms), key=length)
 
 
-def mean_flows(reactions: Iterable[Reaction]) -> dict[sp.Symbol, sp.Expr]:
-    """Each state's expected change per unit of time; 0 for a state that nothing moves."""
+def flow_parts(reactions: Iterable[Reaction]) -> dict[sp.Symbol, list[sp.Expr]]:
+    """What each reaction adds to a state's expected change per unit of time."""
     parts = defaultdict(list)
     for reaction in reactions:
         for state in reaction.moved:
             parts[state].append(reaction.rate * reaction.jump_moment({state: 1}))
-    return defaultdict(lambda: sp.S.Zero, {s: sp.Add(*terms) for s, terms in parts.items()})
+    return parts
+
+
+def mean_flows(reactions: Iterable[Reaction]) -> dict[sp.Symbol, sp.Expr]:
+    """Each state's expected change per unit of time; 0 for a state that nothing moves."""
+    totals = {state: sp.Add(*parts) for state, parts in flow_parts(reactions).items()}
+    return defaultdict(lambda: sp.S.Zero, totals)
 
 
 def noise_directions(

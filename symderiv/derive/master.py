@@ -1,6 +1,7 @@
 """Equations for the probability: master, Kramers-Moyal and Fokker-Planck."""
 
 import math
+import numbers
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
@@ -9,11 +10,11 @@ import sympy as sp
 
 from symderiv.derive.checks import require
 from symderiv.derive.kinds import for_every_kind
-from symderiv.derive.langevin import Densities, density_swap, in_densities, langevin
+from symderiv.derive.langevin import Densities, density_swap, langevin, total_rate
 from symderiv.errors import DerivationError
 from symderiv.notation.names import TIME, fresh_symbol
+from symderiv.notation.ordering import is_negative
 from symderiv.notation.rows import Term
-from symderiv.notation.tidy import tidy
 from symderiv.systems.jump import JumpProcess
 from symderiv.systems.result import Equation, Step
 from symderiv.systems.sde import SDE
@@ -37,10 +38,11 @@ def master_equation(model: JumpProcess) -> Equation:
         ranges = tuple((k, 0, s - reaction.change.get(s, 0)) for s, k in sizes.items())
         inflows[here.xreplace(back), ranges].append((reaction.rate * chance).xreplace(back))
     terms = []
-    for (there, ranges), rates in inflows.items():
-        inflow = sp.Mul(sp.Add(*rates), there)
+    for (there, ranges), arrivals in inflows.items():
+        inflow = sp.Mul(sp.Add(*arrivals), there)
         terms.append(Term(sp.Sum(inflow, *ranges) if ranges else inflow))
-    outflow = tidy(sp.Add(*(reaction.rate for reaction in moving)), model.states)
+    rates = [reaction.rate for reaction in moving]
+    outflow = total_rate(model, rates)
     terms.append(Term(sp.Mul(-1, outflow, here)))
     step = Step(
         "Master equation", model, ("The process is Markov; this is exact.",), ("Bhat 2023",)
@@ -53,8 +55,9 @@ def kramers_moyal(model: JumpProcess, order: int, densities: Densities = None) -
     """The master equation Taylor-expanded in the jumps, up to derivatives of `order`."""
     require(model, (JumpProcess,), "kramers_moyal")
     model.refuse_events("The Kramers-Moyal expansion")
-    if not isinstance(order, int | sp.Integer) or isinstance(order, bool) or order < 1:
+    if not isinstance(order, numbers.Integral) or isinstance(order, bool) or order < 1:
         raise DerivationError(f"The order must be a whole number from 1, but is {order!r}.")
+    order = int(order)
     count = sum(math.comb(len(r.moved) + order, len(r.moved)) - 1 for r in model.reactions)
     if count > MAX_EXPANSION_TERMS or order > 100:
         raise DerivationError(
@@ -71,12 +74,12 @@ def kramers_moyal(model: JumpProcess, order: int, densities: Densities = None) -
                 powers = Counter(model.states[i] for i in indices)
                 jump_moments[indices].append(reaction.rate * reaction.jump_moment(powers))
     coefficients = {
-        indices: in_densities(sp.Add(*parts), len(indices), size, swap, states)
+        indices: total_rate(model, parts, len(indices), size, swap)
         for indices, parts in jump_moments.items()
     }
     assumption = f"P is smooth in the state, and derivatives above order {order} are dropped."
     step = Step("Kramers-Moyal expansion", model, (assumption,), ("Bhat 2023",))
-    return _forward_equation(model, states, coefficients, step)
+    return _forward_equation(model, states, coefficients, step, size)
 
 
 @for_every_kind
@@ -90,7 +93,8 @@ def fokker_planck(system: JumpProcess | SDE, densities: Densities = None) -> Equ
     coefficients = {(i,): sde.ito_drift[i] for i in indices}
     coefficients |= {ij: sde.covariance[ij] for ij in combinations_with_replacement(indices, 2)}
     step = Step("Fokker-Planck equation", sde, ("The SDE has a smooth density.",), ("Bhat 2023",))
-    return _forward_equation(sde, sde.states, coefficients, step)
+    size = sde.size if sde.start and sde.size is not None else sp.S.One
+    return _forward_equation(sde, sde.states, coefficients, step, size)
 
 
 def _probability(system: System, states: Sequence[sp.Symbol]) -> sp.Expr:
@@ -105,19 +109,24 @@ def _forward_equation(
     states: Sequence[sp.Symbol],
     coefficients: dict[tuple[int, ...], sp.Expr],
     step: Step,
+    size: sp.Expr,
 ) -> Equation:
     density = _probability(system, states)
+    from_rates = isinstance(system.history()[0], JumpProcess)
     terms = []
     for indices in sorted(coefficients, key=lambda indices: (len(indices), indices)):
         if coefficients[indices] == 0:
             continue
         powers = Counter(states[i] for i in indices)
         weight = sp.Rational((-1) ** len(indices), math.prod(map(math.factorial, powers.values())))
-        inside = coefficients[indices]
-        if len(indices) > 1:  # constants such as 1/K stand before the derivative
-            outside, inside = inside.as_independent(*states, as_Add=False)
-            weight *= outside
-        terms.append(Term(weight * sp.Derivative(inside * density, *powers.items())))
+        outside, inside = coefficients[indices].as_independent(*states, as_Add=False)
+        if inside != 1 and (from_rates or len(indices) == 1):  # rates stay whole, but for 1/K
+            small = size ** (1 - len(indices))
+            front = small if small in sp.Mul.make_args(outside) else sp.S.One
+            front *= -1 if is_negative(outside) else 1
+            outside, inside = front, sp.Mul(outside, inside, 1 / front)
+        slope = sp.Derivative(inside * density, *powers.items())
+        terms.append(Term(sp.Mul(weight, outside, slope)))
     return Equation(
         lhs=sp.Derivative(density, TIME),
         summands=tuple(terms),

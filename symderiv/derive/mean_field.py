@@ -1,17 +1,21 @@
 """The deterministic limit."""
 
+import dataclasses
+
 import sympy as sp
 
 from symderiv.derive.checks import require
+from symderiv.derive.differential import neat
+from symderiv.derive.frequencies import frequencies
 from symderiv.derive.kinds import for_every_kind
-from symderiv.derive.scaling import extensive_part, scaling_fault
+from symderiv.derive.langevin import flow_parts, total_rate
+from symderiv.derive.scaling import extensive_part, scaling_fault, with_symbolic_size
 from symderiv.errors import DerivationError, warn
-from symderiv.notation.algebra import is_zero
+from symderiv.notation.algebra import derivative, is_zero
 from symderiv.notation.printers import formula_text
-from symderiv.notation.tidy import tidy
-from symderiv.systems.jump import JumpProcess
+from symderiv.systems.jump import JumpProcess, Reaction
 from symderiv.systems.ode import ODE
-from symderiv.systems.result import Step
+from symderiv.systems.result import Frozen, Restatement, Result, Step, Substitution
 from symderiv.systems.sde import SDE
 
 
@@ -20,56 +24,119 @@ def mean_field(model: JumpProcess | SDE | ODE) -> ODE:
     """The ODE that a large population follows, in counts.
 
     With a size K, each rate keeps the part that is proportional to K at fixed densities. Without
-    one the rates are taken as they stand. An SDE loses its noise and its noise-induced terms.
+    one the rates are taken as they stand. An SDE that was derived from rates gives their limit in
+    its own variables. Any other SDE loses its noise and its noise-induced terms.
     """
     require(model, (JumpProcess, SDE, ODE), "mean_field")
     if isinstance(model, ODE):
         return model
-    if isinstance(model, SDE):
-        return _without_noise(model)
-    flows: dict[sp.Symbol, list[sp.Expr]] = {state: [] for state in model.states}
-    notes = []
-    for reaction in model.reactions:
-        for state in reaction.moved:
-            flow = reaction.rate * reaction.jump_moment({state: 1})
-            limit = extensive_part(model, flow)
-            if limit is None:
-                raise DerivationError(scaling_fault(model, reaction))
-            flows[state].append(limit)
-            if limit != flow and _loses_a_process(flow, limit, model):
-                notes.append(
-                    f"The rate of {reaction.describe()}, {formula_text(reaction.rate, model.states)}"
-                    f", does not scale with the size {model.size} in every term. Terms that grow "
-                    f"more slowly than {model.size} vanish from the deterministic limit."
-                )
-    notes = list(dict.fromkeys(notes))
-    for note in notes:
-        warn(note)
-    assumption = (
-        "Fluctuations are neglected and the rates are taken as they stand."
-        if model.size is None
-        else f"The size {model.size} tends to infinity at fixed densities."
-    )
-    step = Step("Deterministic limit", model, (assumption,), ("Bhat 2023",))
+    if isinstance(model, JumpProcess):
+        return _of_rates(model)
+    return _of_restated_rates(model) if _restates_rates(model) else _without_noise(model)
+
+
+def _of_rates(model: JumpProcess) -> ODE:
+    limit, notes = _limit_process(model)
+    flows = flow_parts(limit.reactions)
+    step = Step("Deterministic limit", model, (_assumption(model),), ("Bhat 2023",))
     return ODE._of(
         **model.handed_down(step) | {"notes": (*model.notes, *notes)},
-        rhs=sp.ImmutableMatrix([tidy(sp.Add(*parts), model.states) for parts in flows.values()]),
+        rhs=sp.ImmutableMatrix([total_rate(model, flows[state]) for state in model.states]),
         events=model.events,
     )
+
+
+def _assumption(model: JumpProcess | SDE) -> str:
+    if model.size is None:
+        return "Fluctuations are neglected and the rates are taken as they stand."
+    if model.size.is_Symbol:
+        return f"The size {model.size} tends to infinity at fixed densities."
+    return "The size is large, at fixed densities."
+
+
+def _limit_process(model: JumpProcess) -> tuple[JumpProcess, list[str]]:
+    """A process whose flows are the parts in proportion to the size, and notes on what is lost."""
+    scaled, value = with_symbolic_size(model)
+    reactions, notes = [], {}
+    for reaction in scaled.reactions:
+        for part in _without_bursts(reaction):
+            limit = extensive_part(scaled, part.rate)
+            if limit is None:
+                raise DerivationError(scaling_fault(scaled, reaction))
+            reactions.append(dataclasses.replace(part, rate=limit.xreplace(value)))
+            if limit != part.rate and _loses_a_process(part.rate, limit, scaled):
+                rate = formula_text(reaction.rate, model.states)
+                notes[reaction] = (
+                    f"The rate of {reaction.describe()}, {rate}, does not scale with the size "
+                    f"{scaled.size} in every term. Terms that grow more slowly than {scaled.size} "
+                    "vanish from the deterministic limit."
+                )
+    for note in notes.values():
+        warn(note)
+    return model._with(reactions=tuple(reactions), size=None), list(notes.values())
+
+
+def _without_bursts(reaction: Reaction) -> list[Reaction]:
+    """Jumps of fixed size with the same mean flow. A burst's mean may itself grow with the size."""
+    singles = [
+        Reaction(Frozen(), Frozen({state: 1}), reaction.rate * law.mean)
+        for state, law in reaction.bursts.items()
+    ]
+    return [dataclasses.replace(reaction, bursts=Frozen())] * bool(reaction.change) + singles
 
 
 def _loses_a_process(flow: sp.Expr, limit: sp.Expr, model: JumpProcess) -> bool:
     """Whether a parameter, or the whole flow, is gone: more than the -1 of n (n - 1)."""
     lost = flow.free_symbols - limit.free_symbols - {model.size}
     at_zero = (flow - limit).xreplace(dict.fromkeys(model.states, sp.S.Zero))
-    influx = at_zero.is_positive and not is_zero(flow - limit)
-    return bool(limit == 0 or influx or (lost and not is_zero(flow - limit)))
+    return bool(limit == 0 or ((lost or at_zero.is_positive) and not is_zero(flow - limit)))
+
+
+def _restates_rates(result: Result) -> bool:
+    while not isinstance(result, JumpProcess):
+        if not isinstance(result.origin, Restatement | Substitution):
+            return False
+        result = result.origin.source
+    return True
+
+
+def _of_restated_rates(sde: SDE) -> ODE:
+    """The limit of the rates, carried through the same steps by the ordinary chain rule."""
+    step = sde.origin
+    assert step is not None and isinstance(step.source, JumpProcess | SDE)
+    if isinstance(step, Restatement) and sde.terms and step.source.origin:  # keep the named forms
+        model = step.source.origin.source
+        assert isinstance(model, JumpProcess)
+        limit, notes = _limit_process(model)
+        rhs = list(_without_noise(frequencies(limit, sde.states[-1].name)).rhs)
+    else:
+        source = mean_field(step.source)
+        rhs, notes = list(source.rhs), list(source.notes)
+        if isinstance(step, Substitution):
+            rhs = list(source.subs(step.values).rhs)
+        elif isinstance(step, Restatement) and step.forward:
+            speeds = (source.generator(step.forward[state]) for state in sde.states)
+            rhs = [_closed(neat(speed.xreplace(step.backward), sde)) for speed in speeds]
+    made = Step("Deterministic limit", sde, (_assumption(sde),), ("Bhat 2023",))
+    return ODE._of(
+        **sde.handed_down(made) | {"notes": tuple(dict.fromkeys([*sde.notes, *notes]))},
+        rhs=sp.ImmutableMatrix(rhs),
+    )
+
+
+def _closed(speed: sp.Expr) -> sp.Expr:
+    """Without the old states that a transform to fewer states left unsolved."""
+    for left in speed.atoms(sp.Dummy) & speed.free_symbols:
+        if not is_zero(derivative(speed, left)):
+            raise DerivationError(
+                f"The deterministic limit still depends on {left.name}. Keep that state in the "
+                "transform."
+            )
+        speed = speed.xreplace({left: sp.S.One})
+    return speed
 
 
 def _without_noise(sde: SDE) -> ODE:
-    source = sde.origin.source if sde.origin else None
-    if isinstance(source, JumpProcess) and source.states == sde.states:
-        return mean_field(source)
     drift = list(sde.drift)
     kept = [column for key, column in sde.terms.items() if not key.startswith("noise_induced")]
     for i in range(len(kept[0]) if kept else 0):

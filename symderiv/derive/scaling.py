@@ -1,7 +1,7 @@
 """How rates behave when the size K grows at fixed densities n/K."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -10,6 +10,7 @@ from symderiv.errors import DerivationError
 from symderiv.notation.algebra import assuming, bounded, is_zero, signed_symbols
 from symderiv.notation.printers import formula_text
 from symderiv.systems.jump import JumpProcess, Reaction
+from symderiv.systems.result import Substitution
 
 _LOG_SCALE = sp.Dummy("log_scale")
 
@@ -35,7 +36,7 @@ def extensive_part(model: JumpProcess, rate: sp.Expr) -> sp.Expr | None:
         return rate
     if not model.size.is_Symbol:
         raise DerivationError(
-            f"The size was replaced by the number {model.size}, so its limit cannot be taken. "
+            f"The size was replaced by {model.size}, so its limit cannot be taken. "
             "Derive first and substitute afterwards, or give the value in parameters=."
         )
     scaled = {*model.states, model.size} - model.real_states
@@ -47,6 +48,28 @@ def extensive_part(model: JumpProcess, rate: sp.Expr) -> sp.Expr | None:
     except _NoPowerLaw:
         return _by_limit(rate, scaled)
     return None if excess > 0 else sp.S.Zero if excess < 0 else coefficient.subs(_LOG_SCALE, 0)
+
+
+def with_symbolic_size(model: JumpProcess) -> tuple[JumpProcess, dict[sp.Expr, sp.Expr]]:
+    """The model with its size a symbol again, and the substitution that gives back its value."""
+    step = model.origin
+    if model.size is None or model.size.is_Symbol or not isinstance(step, Substitution):
+        return model, {}
+    source, _ = with_symbolic_size(cast(JumpProcess, step.source))
+    if source.size is None or not source.size.is_Symbol:
+        return model, {}
+    others = {key: value for key, value in step.values.items() if key != source.size}
+    known = {key: value for key, value in others.items() if not key.is_Symbol or key in source}
+    return source.subs(known), {source.size: model.size}
+
+
+def scaling_faults(model: JumpProcess) -> list[str]:
+    """A sentence for each rate that grows faster than the size."""
+    model, _ = with_symbolic_size(model)
+    if model.size is None or not model.size.is_Symbol:
+        return []
+    faulty = (r for r in model.reactions if extensive_part(model, r.rate) is None)
+    return [scaling_fault(model, reaction) for reaction in faulty]
 
 
 def scaling_fault(model: JumpProcess, reaction: Reaction) -> str:

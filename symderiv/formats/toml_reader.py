@@ -51,7 +51,7 @@ def _check_version(document: Document) -> None:
             raise document.error(
                 (key,),
                 f"the file has format version {version!s:.40}, but this symderiv reads version "
-                f"{VERSION}. Upgrade symderiv, or remove the line if it is the model's own version.",
+                f"{VERSION}. Upgrade symderiv. The model's own version belongs in a comment.",
             )
 
 
@@ -216,10 +216,10 @@ def _outputs(table: Table, system: System) -> Frozen[str, sp.Expr]:
         with table.at(name):
             own = symbol(name, "name for an output")
         outputs[own.name] = system.respelled(table.formula(name, f"the output {name}"))
-        if own in system.states or own in system.parameters:
+        if own in system.states or (own in system.parameters and outputs[own.name] != own):
             raise table.error(name, f"{name} is a name in the equations. Rename the output.")
     for name, value in outputs.items():
-        if used := [s for s in value.free_symbols if s.name in outputs]:
+        if used := [s for s in value.free_symbols if outputs.get(s.name, s) != s]:
             raise table.error(name, f"{used[0]} is an output. Write its formula in its place.")
     return Frozen(outputs)
 

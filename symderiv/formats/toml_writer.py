@@ -143,7 +143,9 @@ class _Writer:
             return f"[{', '.join(map(self.value, value))}]"
         if value in (sp.oo, -sp.oo):
             return "inf" if value > 0 else "-inf"
-        text = self.source(sp.S(value))
+        number = sp.S(value)
+        is_decimal = number.is_Rational and number.q > 1 and parse(float(number)) == number
+        text = repr(float(number)) if is_decimal else self.source(number)
         is_number = re.fullmatch(r"-?[0-9]{1,18}(\.[0-9]+)?(e-?[0-9]+)?", text)
         return text if is_number else _quoted(text)
 

@@ -68,6 +68,13 @@ def assuming(
     return result.xreplace({twin: plain for plain, twin in twins.items()})
 
 
+def without_complex_parts(expression: sp.Basic) -> sp.Basic:
+    """SymPy writes |exp(x)| as exp(re(x)) for a plain symbol. Every symbol here is real."""
+    if not expression.has(sp.re, sp.im):
+        return expression
+    return expression.replace(sp.re, lambda part: part).replace(sp.im, lambda part: sp.S.Zero)
+
+
 def derivative(expression: sp.Expr, *variables: sp.Symbol) -> sp.Expr:
     """The derivative over the reals. At a kink or step it holds a DiracDelta or a Heaviside."""
     if not all(map(expression.has, variables)):

@@ -7,6 +7,7 @@ import sympy as sp
 from sympy.logic.boolalg import Boolean
 
 MAX_EXPONENT = 1000
+MAX_DEGREE = 10_000  # of powers within powers
 MAX_NUMBER_BITS = 4096
 
 
@@ -27,14 +28,27 @@ def _bits(number: sp.Rational) -> int:
     return int(max(number.p.bit_length(), number.q.bit_length()))
 
 
+def _degree(value: sp.Basic) -> float:
+    inner = max(map(_degree, value.args), default=1)
+    return inner * max(1, abs(float(value.exp))) if value.is_Pow and value.exp.is_Number else inner
+
+
+def joined(join: type, *parts: sp.Expr) -> sp.Expr:
+    """A sum or product, refused before SymPy would start on a number with too many digits."""
+    sizes = (_bits(part.as_coeff_Mul(rational=True)[0]) for part in parts)
+    if sum(size for size in sizes if size > 128) > 8 * MAX_NUMBER_BITS:
+        raise ValueError("these numbers have too many digits.")
+    return join(*parts)
+
+
 def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
     """base^exponent, refused before SymPy would start on a number like 9^9^9."""
-    largest = max((abs(number) for number in exponent.atoms(sp.Rational)), default=0)
-    if exponent.is_number:
-        largest = abs(exponent.evalf())
+    largest = abs(exponent.evalf()) if exponent.is_number else 0
     bits = max(map(_bits, base.atoms(sp.Rational)), default=1)
     if exponent.is_number and (largest > MAX_EXPONENT or bits * largest > MAX_NUMBER_BITS):
         raise ValueError(f"this power is too large (exponents go up to {MAX_EXPONENT}).")
+    if exponent.is_number and largest * _degree(base) > MAX_DEGREE:
+        raise ValueError(f"these powers multiply to a degree above {MAX_DEGREE:,}.")
     if exponent.is_Rational and not exponent.is_Integer and bits > 256:
         raise ValueError("this number has too many digits to take its root.")
     return base**exponent
@@ -46,6 +60,17 @@ def _exp(argument: sp.Expr) -> sp.Expr:
         if isinstance(rest, sp.log):
             power(rest.args[0], coefficient)
     return sp.exp(argument)
+
+
+def _abs(argument: sp.Expr) -> sp.Expr:
+    """Left as written, since SymPy would allow for complex values."""
+    return sp.Abs(argument, evaluate=argument.is_number)
+
+
+def _factorial(argument: sp.Expr) -> sp.Expr:
+    if argument.is_number and not (argument.is_Integer and 0 <= argument <= 170):
+        raise ValueError("factorial takes a whole number from 0 to 170.")
+    return sp.factorial(argument)
 
 
 def checked(value: sp.Basic) -> sp.Basic:
@@ -78,7 +103,7 @@ def _piecewise(*arguments: sp.Basic) -> sp.Expr:
     return sp.Piecewise(*zip(values, conditions, strict=True))
 
 
-_UNARY = "sin cos tan asin acos atan sinh cosh tanh floor sign"
+_UNARY = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh floor sign"
 FUNCTIONS: dict[str, FormulaFunction] = {
     "exp": FormulaFunction(_exp),
     "log": FormulaFunction(sp.log, 1, 2),
@@ -87,9 +112,10 @@ FUNCTIONS: dict[str, FormulaFunction] = {
     "log2": FormulaFunction(lambda x: sp.log(x, 2)),
     "sqrt": FormulaFunction(lambda x: power(x, sp.S.Half)),
     "pow": FormulaFunction(power, 2, 2),
-    "abs": FormulaFunction(lambda x: sp.Abs(x, evaluate=x.is_number)),
+    "abs": FormulaFunction(_abs),
     "min": FormulaFunction(sp.Min, 2, 50),
     "max": FormulaFunction(sp.Max, 2, 50),
+    "factorial": FormulaFunction(_factorial),
     "ceil": FormulaFunction(sp.ceiling),
     "mod": FormulaFunction(lambda a, b: sp.Mod(a, b, evaluate=(a + b).is_number), 2, 2),
     "piecewise": FormulaFunction(_piecewise, 2, 401, takes_conditions=True),

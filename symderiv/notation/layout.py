@@ -1,19 +1,23 @@
 """Set rows as lines of text or LaTeX: long ones are broken, named terms get braces."""
 
+import re
 from collections.abc import Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
-from symderiv.notation.names import escape_latex
-from symderiv.notation.ordering import is_negative
-from symderiv.notation.printers import MathPrinter, TextPrinter
+from symderiv.notation.names import escape_latex, latex_name
+from symderiv.notation.ordering import as_shown, is_negative, is_trailing
+from symderiv.notation.printers import Glyph, MathPrinter, TextPrinter
 from symderiv.notation.rows import RELATIONS, Heading, Line, Row, Term
 from symderiv.notation.width import latex_width
 
 TEXT_COLUMNS = 96
+_TIMES = "\0"  # opens a piece that goes on with a product; a sign shows only at a line's start
 LATEX_EMS = 34.0  # the text width of LaTeX's article class at 10 points
+_FUNCTIONS = (sp.exp, sp.log, sp.Abs, sp.sin, sp.cos, sp.tan, sp.tanh, sp.floor, sp.sign)
 
 
 class _Piece(NamedTuple):
@@ -40,73 +44,101 @@ class _Setter:
     def width(self, source: str) -> float:
         raise NotImplementedError
 
-    def raised(self, exponent: sp.Expr) -> str:
+    def shell(self, expression: sp.Basic) -> tuple[sp.Expr, str, str] | None:
+        """The part in which a line may break, and the source before and after its brackets."""
         raise NotImplementedError
 
-    def function(self, name: str) -> str:
+    def coefficient(self, above: list[sp.Expr], below: list[sp.Expr]) -> tuple[str, str]:
+        """Short factors, as source to stand before and after the long ones."""
         raise NotImplementedError
 
-    def cut(self, expression: sp.Basic) -> list[str]:
+    def fits(self, source: str, used: float = 0.0) -> bool:
+        return self.width(source) <= self.room - used - self.indent - 3 * self.width("+")
+
+    def cut(self, expression: sp.Basic, used: float = 0.0) -> list[str]:
+        """Pieces that each fit a line, the first after `used` of it is taken."""
+        expression = as_shown(expression)
         whole = self.printer.doprint(expression)
-        if self.width(whole) <= self.room - 4 * self.width("+"):
+        if self.fits(whole, used):
             return [whole]
         if expression.is_Add:
-            terms = self.printer.ordering.terms(expression)
-            return [p for i, term in enumerate(terms) for p in self.signed(term, first=not i)]
+            first, *rest = self.printer.ordering.terms(expression)
+            later = [piece for term in rest for piece in self.signed(term, first=False)]
+            return self.summand(first, used) + later
         if expression.is_Mul:
-            return self.cut_product(expression)
-        if expression.is_Pow:
-            return self.enclosed(expression.base, after=self.raised(expression.exp))
-        if isinstance(expression, sp.Derivative):
-            return self.enclosed(expression.expr, before=self.printer.operator(expression))
-        if isinstance(expression, sp.exp | sp.log | sp.Abs | sp.sin | sp.cos | sp.tanh):
-            name = type(expression).__name__.lower()
-            return self.enclosed(expression.args[0], before=self.function(name))
-        if isinstance(expression, sp.Sum | sp.Integral) and isinstance(self, _LatexSetter):
-            shell = self.printer.doprint(expression.func(sp.Symbol("?"), *expression.limits))
-            before, _, after = shell.partition(r"\text{?}")
-            return self.enclosed(expression.function, before, after)
+            return self.cut_product(expression, used)
+        if shell := self.shell(expression):
+            return self.enclosed(*shell, used=used)
         return [whole]
 
-    def cut_product(self, expression: sp.Expr) -> list[str]:
+    def cut_product(self, expression: sp.Expr, used: float) -> list[str]:
         negative, above, below = self.printer.ordering.fraction(expression)
-        factors = above + [sp.Pow(factor, -1, evaluate=False) for factor in below]
-        short = [f for f in factors if self.width(self.printer.doprint(f)) < self.room / 3]
-        lead = self.printer.factor(sp.Mul(*short)) if short else ""
-        if self.width(lead) > self.room * 0.7:
-            short, lead = [], ""
+
+        def is_short(factor: sp.Expr) -> bool:
+            return (
+                not is_trailing(factor) and self.width(self.printer.factor(factor)) < self.room / 3
+            )
+
+        short = [factor for factor in above if is_short(factor)]
+        small = [factor for factor in below if is_short(factor)]
+        lead, tail = self.coefficient(short, small)
+        if self.width(lead + tail) > self.room * 0.7:
+            short, small, lead, tail = [], [], "", ""
+        long = [f for f in above if f not in short]
+        long += [sp.Pow(f, -1, evaluate=False) for f in below if f not in small]
+        if tail and any(map(is_trailing, long)):
+            lead, tail = (lead or "1") + tail, ""
         pieces = [lead] if lead else []
-        for factor in (f for f in factors if f not in short):
-            parts = self.enclosed(factor) if factor.is_Add else self.cut(factor)
-            if len(pieces) == 1 and self.width(pieces[0] + parts[0]) < self.room * 0.8:
-                pieces = [pieces[0] + self.gap + parts[0], *parts[1:]]
+        for factor in long:
+            taken = used + self.width(lead) if pieces in ([], [lead]) else 0.0
+            joins = bool(lead) and pieces == [lead] and taken < self.room / 2
+            taken = taken if joins or not pieces else 0.0
+            if factor.is_Add:
+                parts = self.enclosed(factor, used=taken)
             else:
-                pieces += [self.times * bool(pieces) + parts[0], *parts[1:]]
+                source = self.printer.factor(factor)
+                parts = [source] if self.fits(source, taken) else self.cut(factor, taken)
+            if joins and self.fits(parts[0], taken - self.width("+")):
+                pieces = [lead + self.gap + parts[0], *parts[1:]]
+            else:
+                pieces += [_TIMES * bool(pieces) + parts[0], *parts[1:]]
+        pieces = pieces or ["1"]
+        pieces[-1] += tail
         return ["-" * negative + pieces[0], *pieces[1:]]
 
-    def enclosed(self, inner: sp.Expr, before: str = "", after: str = "") -> list[str]:
-        pieces = self.cut(inner)
+    def enclosed(
+        self, inner: sp.Expr, before: str = "", after: str = "", used: float = 0.0
+    ) -> list[str]:
+        pieces = self.cut(inner, min(used + self.width(before + "("), self.room / 2))
         if len(pieces) == 1:
             return [before + self.printer.bracket(pieces[0]) + after]
         pieces[0] = before + self.opening + pieces[0]
         pieces[-1] += self.closing + after
         return pieces
 
+    def summand(self, term: sp.Expr, used: float = 0.0) -> list[str]:
+        pieces = self.cut(term, used)
+        closed = isinstance(term, sp.Piecewise) and len(pieces) == 1
+        return [self.printer.summand(term)] if closed else pieces
+
     def signed(self, term: sp.Expr, first: bool) -> list[str]:
-        pieces = self.cut(term)
+        pieces = self.cut(term) if first else self.summand(term)
         if first:
             return pieces
-        head = f"- {pieces[0][1:].lstrip()}" if is_negative(term) else f"+ {pieces[0]}"
+        head = f"- {pieces[0][1:].lstrip()}" if pieces[0][0] == "-" else f"+ {pieces[0]}"
         return [head, *pieces[1:]]
 
     def term_pieces(self, term: Term, first: bool) -> list[str]:
         expression = term.expression
         if not isinstance(expression, sp.Expr) or expression.is_Matrix:
             return [self.printer.doprint(expression)]
+        expression = as_shown(expression)
         if expression.is_Add and (term.suffix is not None or not first):
             negative = all(map(is_negative, expression.args))
             pieces = self.enclosed(-expression if negative else expression)
             pieces[0] = ("-" if negative else "+" * (not first)) + " " * (not first) + pieces[0]
+        elif first and term.suffix is not None:
+            pieces = self.summand(expression)
         else:
             pieces = self.signed(expression, first)
         if term.suffix is not None:
@@ -120,7 +152,7 @@ class _Setter:
         used = 0.0
         for index, term in enumerate([t for t in terms if t.expression != 0] or [Term(sp.S.Zero)]):
             pieces = self.term_pieces(term, first=not index)
-            widths = [self.width(piece + " ") for piece in pieces]
+            widths = [self.width(piece.replace(_TIMES, self.times) + " ") for piece in pieces]
             widths[0] = max(widths[0], self.label_width(term.label))
             own_line = self.label_ends_line and lines[-1] and (term.label or lines[-1][-1].label)
             if lines[-1] and (own_line or used + sum(widths) > self.room):
@@ -128,7 +160,9 @@ class _Setter:
             for piece, width in zip(pieces, widths, strict=True):
                 if lines[-1] and used + width > self.room:
                     lines, used = [*lines, []], self.indent
-                lines[-1].append(_Piece(piece, index, term.label))
+                if piece.startswith(_TIMES) and lines[-1]:
+                    piece = lines[-1].pop().source + self.gap + piece[1:]
+                lines[-1].append(_Piece(piece.replace(_TIMES, self.times), index, term.label))
                 used += width
         return lines
 
@@ -143,11 +177,29 @@ class _TextSetter(_Setter):
     def width(self, source: str) -> float:
         return len(source)
 
-    def raised(self, exponent: sp.Expr) -> str:
-        return f"^({self.printer.doprint(exponent)})"
+    def shell(self, expression: sp.Basic) -> tuple[sp.Expr, str, str] | None:
+        if expression.is_Pow and expression.exp == sp.S.Half:
+            return expression.base, "sqrt", ""
+        if expression.is_Pow:
+            return expression.base, "", f"^({self.printer.doprint(expression.exp)})"
+        if isinstance(expression, sp.Derivative):
+            return expression.expr, self.printer.operator(expression), ""
+        if isinstance(expression, _FUNCTIONS):
+            return expression.args[0], type(expression).__name__.lower(), ""
+        return None
 
-    def function(self, name: str) -> str:
-        return name
+    def cut(self, expression: sp.Basic, used: float = 0.0) -> list[str]:
+        pieces = super().cut(expression, used)
+        if isinstance(expression, sp.Sum | sp.Integral) and not self.fits(pieces[0], used):
+            name, ranges = self.printer.around(expression)
+            pieces = self.enclosed(expression.function, name, used=used)
+            return [*pieces[:-1], pieces[-1][:-1] + ",", f"{ranges[2:]})"]
+        if len(pieces) == 1 and not self.fits(pieces[0]):  # a call with several arguments
+            return re.split(r"(?<=,) |(?<=[\w)]) (?=[-+] )", pieces[0])
+        return pieces
+
+    def coefficient(self, above: list[sp.Expr], below: list[sp.Expr]) -> tuple[str, str]:
+        return "*".join(map(self.printer.factor, above)), self.printer.over(below)
 
 
 class _LatexSetter(_Setter):
@@ -157,11 +209,56 @@ class _LatexSetter(_Setter):
     def width(self, source: str) -> float:
         return latex_width(source)
 
-    def raised(self, exponent: sp.Expr) -> str:
-        return f"^{{{self.printer.script(exponent)}}}"
+    def shell(self, expression: sp.Basic) -> tuple[sp.Expr, str, str] | None:
+        if expression.is_Pow:
+            return expression.base, "", f"^{{{self.printer.script(expression.exp)}}}"
+        if isinstance(expression, sp.Derivative):
+            return expression.expr, self.printer.operator(expression), ""
+        if isinstance(expression, _FUNCTIONS):
+            name = type(expression).__name__.lower()
+            return expression.args[0], rf"\operatorname{{{name}}}", ""
+        if isinstance(expression, sp.Sum | sp.Integral):
+            empty = self.printer.doprint(expression.func(Glyph("?", "?"), *expression.limits))
+            before, _, after = empty.partition("?")
+            return expression.function, before, after
+        return None
 
-    def function(self, name: str) -> str:
-        return rf"\operatorname{{{name}}}"
+    def cut(self, expression: sp.Basic, used: float = 0.0) -> list[str]:
+        pieces = super().cut(expression, used)
+        if len(pieces) > 1 or self.fits(pieces[0]):
+            return pieces
+        if isinstance(expression, sp.Max | sp.Min | AppliedUndef):
+            name = type(expression).__name__
+            is_own = isinstance(expression, AppliedUndef)
+            opening = latex_name(name) if is_own else "\\" + name.lower()
+            return self.listed([self.cut(part) for part in expression.args], opening, ",")
+        if isinstance(expression, sp.Piecewise):
+            cases = [
+                [*self.cut(value), r"\text{ otherwise}"]
+                if condition is sp.true
+                else [*self.cut(value), r"\text{ if }", *self.cut(condition)]
+                for value, condition in expression.args
+            ]
+            return self.listed(cases, "", ";")
+        if isinstance(expression, sp.And | sp.Or):
+            word = rf"\text{{ {type(expression).__name__.lower()} }}"
+            return self.listed([self.cut(part) for part in expression.args], "", word)
+        if expression.is_Relational:
+            right = self.cut(expression.rhs)
+            sign = {"==": "=", "!=": r"\ne", **RELATIONS}[expression.rel_op]
+            return [*self.cut(expression.lhs), f"{sign} {right[0]}", *right[1:]]
+        return pieces
+
+    def listed(self, items: list[list[str]], before: str, separator: str) -> list[str]:
+        for item in items[:-1]:
+            item[-1] += separator + r"\,"
+        pieces = [piece for item in items for piece in item]
+        pieces[0] = before + self.opening + pieces[0]
+        pieces[-1] += self.closing
+        return pieces
+
+    def coefficient(self, above: list[sp.Expr], below: list[sp.Expr]) -> tuple[str, str]:
+        return self.printer.quotient(above, below) if above or below else "", ""
 
     def label_width(self, label: str | None) -> float:
         return 0.38 * len(label) + 1.5 if label else 0.0
@@ -198,7 +295,11 @@ def latex_lines(
     setter = _LatexSetter()
     setter.printer = MathPrinter(states, set().union(*(p.atoms(sp.Symbol) for p in shown)))
     lefts = {r.left: setter.printer.doprint(r.left) for r in rows}
-    narrow = {left: w for left in lefts.values() if (w := latex_width(left)) < 0.4 * ems}
+    rights = (
+        sum(latex_width(setter.printer.doprint(t.expression)) + 3 for t in r.terms) for r in rows
+    )
+    widest_left = max(0.4 * ems, ems - 5 - max(rights, default=0))
+    narrow = {left: w for left in lefts.values() if (w := latex_width(left)) < widest_left}
     setter.room = ems - max(narrow.values(), default=0) - 2.5
     result = []
     for line in lines:
@@ -207,7 +308,7 @@ def latex_lines(
             continue
         left = lefts[line.left]
         if left not in narrow:
-            result += [f"&{piece}" for piece in setter.cut(line.left)]
+            result += [f"&{piece}".replace(_TIMES, setter.times) for piece in setter.cut(line.left)]
         lead = f"{left if left in narrow else ''} &{RELATIONS[line.relation]} "
         for index, pieces in enumerate(setter.fill(line.terms)):
             result.append((r"&\quad " if index else lead) + _with_braces(pieces))
@@ -220,6 +321,7 @@ def _with_braces(pieces: list[_Piece]) -> str:
         source = " ".join(piece.source for piece in group)
         if label:
             sign, body = (source[0], source[1:]) if source[0] in "+-" else ("", source)
-            source = rf"{sign} \underbrace{{{body.strip()}}}_{{\text{{{escape_latex(label)}}}}}"
+            source = rf"\underbrace{{{body.strip()}}}_{{\text{{{escape_latex(label)}}}}}"
+            source = f"{sign} {{{source}}}"  # a group, or the sign after it is set as unary
         parts.append(source.strip())
     return " ".join(parts)

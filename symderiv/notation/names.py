@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import sympy as sp
 
@@ -40,7 +40,7 @@ def normal_name(name: str) -> str:
 
 def spelled_out(name: str) -> str:
     """The name with Greek letters written in Latin: μ1 gives mu1."""
-    return "".join(GREEK.get(character, character) for character in name)
+    return name if name.isascii() else "".join(GREEK.get(letter, letter) for letter in name)
 
 
 def name_of(key: object) -> str:
@@ -61,15 +61,19 @@ def symbol(key: object, role: str = "name") -> sp.Symbol:
     if name in ("t", "pi", "π"):
         meaning = "time" if name == "t" else "the constant 3.14159..."
         raise ModelError(f"{name!r} is {meaning} and cannot be a {role}. Choose another name.")
+    if name in ("and", "or", "not"):
+        raise ModelError(f"{name!r} joins conditions and cannot be a {role}. Choose another name.")
     return sp.Symbol(name)
 
 
 def match_name(key: object, known: Iterable[str]) -> str | None:
     """The known name that `key` means: itself, or its other spelling (mu for μ)."""
-    name, names = name_of(key), list(known)
+    name = name_of(key)
+    names = known if isinstance(known, Collection) else list(known)
     if name in names:
         return name
-    return next((other for other in names if spelled_out(other) == spelled_out(name)), None)
+    spelled = spelled_out(name)
+    return next((other for other in names if spelled_out(other) == spelled), None)
 
 
 def fresh_symbol(name: str, taken: Iterable[object]) -> sp.Symbol:

@@ -1,6 +1,6 @@
 """The order in which a person writes terms and factors: constants first, states last."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -22,14 +22,42 @@ def is_negative(term: sp.Expr) -> bool:
     return bool(term.as_coeff_Mul()[0].is_negative)
 
 
-def decimal(number: sp.Expr) -> tuple[str, int] | None:
-    """Digits and a power of ten, for a positive number that was most likely typed as a decimal."""
+def is_reciprocal(factor: sp.Expr) -> bool:
+    """Whether a factor stands below the line, as x^-2 and x^(-k - 1) do."""
+    return bool(factor.is_Pow and all(map(is_negative, sp.Add.make_args(factor.exp))))
+
+
+def is_trailing(factor: sp.Expr) -> bool:
+    """Whether a factor stands after the whole coefficient, as a derivative or P(n, t) does."""
+    is_density = isinstance(factor, AppliedUndef) and factor.name in ("P", "Pr")
+    return is_density or isinstance(factor, sp.Derivative | sp.Integral | sp.Sum)
+
+
+def shared_number(total: sp.Expr) -> sp.Expr:
+    """The number that every term of a sum carries, or 1. SymPy always multiplies it in."""
+    numbers = {abs(term.as_coeff_Mul()[0]) for term in total.args} if total.is_Add else ()
+    return next(iter(numbers)) if len(numbers) == 1 else sp.S.One
+
+
+def as_shown(expression: sp.Basic) -> sp.Basic:
+    """0.93 x + 0.93 as the product 0.93 (x + 1); anything else as it is."""
+    if (number := shared_number(expression)) == 1:
+        return expression
+    number *= -1 if all(map(is_negative, expression.args)) else 1
+    return sp.Mul(number, sp.Add(*(term / number for term in expression.args)), evaluate=False)
+
+
+def decimal(number: sp.Expr, eager: bool = False) -> tuple[str, int] | None:
+    """Digits and a power of ten, for a positive number that was most likely typed as a decimal.
+
+    Halves and quarters count only if `eager`, since derivations make them too.
+    """
     if not number.is_Rational or number == 0:
         return None
     twos, fives = sp.multiplicity(2, number.q), sp.multiplicity(5, number.q)
-    if 2**twos * 5**fives != number.q or (number.q > 1 and not fives and number.p < 10):
+    if 2**twos * 5**fives != number.q:
         return None
-    if not fives and twos > 3:
+    if twos and not fives and (twos > 3 or (number.p < 10 and not eager)):
         return None
     places = max(twos, fives)
     digits = str(number.p * 10**places // number.q)
@@ -45,6 +73,7 @@ def decimal(number: sp.Expr) -> tuple[str, int] | None:
 
 class Ordering:
     join_roots = True
+    among_decimals = False  # set while a sum with decimals is printed, so that 0.5 matches them
 
     def __init__(self, states: Sequence[sp.Basic] = ()) -> None:
         self.rank = {state: index for index, state in enumerate((TIME, *states))}
@@ -68,7 +97,11 @@ class Ordering:
         return degree, tuple(sorted({name for group in names for name in group}))
 
     def by_degree(self, total: sp.Expr) -> list[sp.Expr]:
-        return sorted(sp.Add.make_args(total), key=self._measure)
+        def key(term: sp.Expr) -> tuple[Any, ...]:
+            degree, names = self._measure(term)
+            return degree, any(map(is_reciprocal, sp.Mul.make_args(term))), names
+
+        return sorted(sp.Add.make_args(total), key=key)
 
     def terms(self, total: sp.Expr) -> list[sp.Expr]:
         """By rising degree, but n + 1 for 1 + n, and never opening with a minus if avoidable."""
@@ -83,27 +116,24 @@ class Ordering:
     def _factor_key(self, factor: sp.Expr) -> tuple[Any, ...]:
         degree, names = self._measure(factor)
         base = factor.base if factor.is_Pow and factor.exp.is_Integer else factor
-        if isinstance(base, sp.Derivative | sp.Integral | sp.Sum):
-            return (3, False, 0, (), "")
+        if is_trailing(factor):
+            return (3, not isinstance(factor, AppliedUndef), 0, (), "")
         if isinstance(base, AppliedUndef):
-            return (2, base.name == "P", 0, (), base.name)
+            return (2, False, 0, (), base.name)
         simple = base.is_Atom or isinstance(base, sp.Indexed)
         kind = 0 if simple else 1 if base.is_Pow and base.base.is_Atom else 2 if base.is_Add else 3
         return (degree > 0, kind, len(names), names, "")
 
     def product(self, expression: sp.Expr, join_roots: bool = True) -> Product:
         number, factors = sp.S.One, []
-        for factor in sp.Mul.make_args(expression):
+        for factor in _factors(expression):
             if factor.is_Number:
                 number *= factor
             else:
                 factors.append(factor)
-        roots = [f for f in factors if f.is_Pow and abs(f.exp) == sp.S.Half]
-        if join_roots and self.join_roots and len(roots) > 1:
-            inside = sp.Mul(*(root.base ** (2 * root.exp) for root in roots))
-            factors = [f for f in factors if f not in roots]
-            factors.append(sp.Pow(inside, sp.S.Half, evaluate=False))
-        above = [f for f in factors if not (f.is_Pow and is_negative(f.exp))]
+        if join_roots and self.join_roots:
+            number, factors = _under_one_root(number, factors)
+        above = [f for f in factors if not is_reciprocal(f)]
         below = [
             f.base if f.exp == -1 else sp.Pow(f.base, -f.exp, evaluate=False)
             for f in factors
@@ -116,6 +146,28 @@ class Ordering:
     def fraction(self, expression: sp.Expr) -> tuple[bool, list[sp.Expr], list[sp.Expr]]:
         """The sign, numerator and denominator as they are shown, numbers included."""
         negative, number, above, below = self.product(expression)
-        if number.is_Rational and not decimal(number):
+        if number.is_Rational and not decimal(number, self.among_decimals):
             number, below = sp.Integer(number.p), [sp.Integer(number.q)] * (number.q > 1) + below
         return negative, [number] * (number != 1) + above, below
+
+
+def _factors(expression: sp.Expr) -> Iterator[sp.Expr]:
+    for factor in sp.Mul.make_args(as_shown(expression)):
+        shown = as_shown(factor)
+        yield from _factors(shown) if shown.is_Mul else [shown]
+
+
+def _under_one_root(number: sp.Expr, factors: list[sp.Expr]) -> tuple[sp.Expr, list[sp.Expr]]:
+    """Undo SymPy's splitting: sqrt(1.1 x) for sqrt(110) sqrt(x)/10, S sqrt(S I) for its powers."""
+    roots = [f for f in factors if f.is_Pow and f.exp.is_Rational and f.exp.q == 2]
+    numeric = [root for root in roots if root.base.is_Rational]
+    if len(roots) < 2 and not (numeric and number.is_Rational and number.q % 5 == 0):
+        return number, factors
+    outside = [f for f in factors if f not in roots]
+    outside += [root.base ** int(root.exp) for root in roots if int(root.exp)]
+    inside = sp.Mul(*(root.base ** sp.sign(root.exp) for root in roots if root not in numeric))
+    if numeric:
+        weight = sp.Mul(*numeric, number) ** 2
+        inside = weight if inside == 1 else sp.Mul(weight, inside, evaluate=False)
+        number = sp.sign(number)
+    return number, [*outside, sp.Pow(inside, sp.S.Half, evaluate=False)]

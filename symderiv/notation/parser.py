@@ -11,11 +11,20 @@ import math
 import numbers
 from collections.abc import Callable, Mapping
 from fractions import Fraction
+from functools import partial
 
 import sympy as sp
 
 from symderiv.errors import ModelError, unknown
-from symderiv.notation.functions import FUNCTIONS, FormulaFunction, checked, is_condition, power
+from symderiv.notation.algebra import bounded
+from symderiv.notation.functions import (
+    FUNCTIONS,
+    FormulaFunction,
+    checked,
+    is_condition,
+    joined,
+    power,
+)
 from symderiv.notation.names import MAX_NAME_LENGTH, TIME, name_of, symbol
 from symderiv.notation.tokens import Token, syntax_error, tokenize
 
@@ -37,7 +46,7 @@ def parse(
     """
     value = _read(formula, where, {**FUNCTIONS, **(functions or {})}, start)
     if not isinstance(value, sp.Expr) or value.is_Matrix:
-        raise ModelError(f"In {where}: expected a formula with a value, but got {formula!r}.")
+        raise ModelError(f"In {where}: expected a formula with a value, but got {formula!r:.80}.")
     return value
 
 
@@ -45,7 +54,9 @@ def parse_condition(formula: object, where: str = "the condition") -> sp.Basic:
     """A comparison such as `n == 0 or n >= K`."""
     value = _read(formula, where, FUNCTIONS, 0)
     if not is_condition(value):
-        raise ModelError(f"In {where}: expected a comparison such as 'n == 0', got {formula!r}.")
+        raise ModelError(
+            f"In {where}: expected a comparison such as 'n == 0', got {formula!r:.80}."
+        )
     return value
 
 
@@ -88,7 +99,16 @@ class Parser:
         self.depth = 0
 
     def read(self) -> sp.Basic:
-        value = self.either()
+        # SymPy reasons about conditions and calls as it builds them, at a cost with no bound.
+        reasons = any(
+            t.text in _COMPARISONS or t.text.lower() in self.functions for t in self.tokens
+        )
+        effort = 1_500_000 + 300 * len(self.tokens)
+        value = bounded(self.either, effort) if reasons else self.either()
+        if value is None:
+            raise self.error(
+                self.next, "the formula is too intricate. Use fewer nested conditions."
+            )
         if self.next.kind != "end":
             raise self.unexpected()
         return value
@@ -117,12 +137,22 @@ class Parser:
     def unexpected(self) -> ModelError:
         token, before = self.next, self.tokens[self.position - 1]
         after = self.tokens[min(self.position + 1, len(self.tokens) - 1)]
+        if token.kind == "end" and not self.position:
+            return self.error(token, "the formula is empty. Write 0 for no rate.")
         if token.kind == "end":
             return self.error(token, "the formula ends where a number or a name should follow.")
         if token.text == "," and before.kind == after.kind == "number":
             mend = f"{before.text}.{after.text}"
             return self.error(token, f"a decimal comma is not read. Write {mend} with a point.")
-        if token.kind in ("name", "number") or token.text in ("(", "√"):
+        if token.text == "if":
+            return self.error(token, "write a choice as piecewise(value, condition, otherwise).")
+        if token.text == "[":
+            return self.error(token, "use round brackets, and plain names such as A or n1.")
+        if before.text in self.functions and token.kind in ("name", "number"):
+            return self.error(token, f"a function needs brackets: {before.text}({token.text}).")
+        if before.kind == token.kind == "number":
+            return self.error(token, "two numbers follow each other. Write 1000 without a gap.")
+        if self.position and (token.kind in ("name", "number") or token.text in ("(", "√")):
             mend = f"{before.text}*{token.text}"
             return self.error(token, f"an operator is missing. For a product write {mend}.")
         return self.error(token, f"{token.text!r} is not expected here.")
@@ -141,7 +171,7 @@ class Parser:
             raise self.error(token, "a comma stands inside a value. Write decimals with a point.")
         return sp.Piecewise((1, part), (0, True)) if is_condition(part) else part
 
-    def joined(self, token: Token, join: type, parts: list[sp.Basic]) -> sp.Basic:
+    def logic(self, token: Token, join: type, parts: list[sp.Basic]) -> sp.Basic:
         if not all(map(is_condition, parts)):
             raise self.error(token, "'and', 'or' and 'not' apply to comparisons such as n > 0.")
         return join(*parts)
@@ -150,13 +180,13 @@ class Parser:
         token, parts = self.next, [self.both()]
         while self.take("or", "|"):
             parts.append(self.both())
-        return parts[0] if len(parts) == 1 else self.joined(token, sp.Or, parts)
+        return parts[0] if len(parts) == 1 else self.logic(token, sp.Or, parts)
 
     def both(self) -> sp.Basic:
         token, parts = self.next, [self.comparison()]
         while self.take("and", "&"):
             parts.append(self.comparison())
-        return parts[0] if len(parts) == 1 else self.joined(token, sp.And, parts)
+        return parts[0] if len(parts) == 1 else self.logic(token, sp.And, parts)
 
     def comparison(self) -> sp.Basic:
         negation = self.take("not", "~")
@@ -167,7 +197,7 @@ class Parser:
             links.append(self.build(token, _COMPARISONS[token.text], *sides))
             left = right
         result = sp.And(*links) if links else left
-        return self.joined(negation, sp.Not, [result]) if negation else result
+        return self.logic(negation, sp.Not, [result]) if negation else result
 
     def sum(self) -> sp.Basic:
         first, terms = self.next, [self.product()]
@@ -176,7 +206,7 @@ class Parser:
             terms.append(-term if token.text == "-" else term)
         if len(terms) == 1:
             return terms[0]
-        return self.build(first, sp.Add, self.value(first, terms[0]), *terms[1:])
+        return self.build(first, partial(joined, sp.Add), self.value(first, terms[0]), *terms[1:])
 
     def product(self) -> sp.Basic:
         first, factors = self.next, [self.signed()]
@@ -185,7 +215,9 @@ class Parser:
             factors.append(self.build(token, sp.Pow, factor, -1) if token.text == "/" else factor)
         if len(factors) == 1:
             return factors[0]
-        return self.build(first, sp.Mul, self.value(first, factors[0]), *factors[1:])
+        return self.build(
+            first, partial(joined, sp.Mul), self.value(first, factors[0]), *factors[1:]
+        )
 
     def signed(self) -> sp.Basic:
         self.depth += 1
@@ -240,12 +272,21 @@ class Parser:
         self.expect(closer, opener)
         return parts
 
+    def is_decimal_comma(self, tokens: list[Token]) -> bool:
+        """Whether tokens read like the 1,5 of log(1,5*n), which could be one argument or two."""
+        shape = [token.text if token.kind == "sign" else token.kind for token in tokens]
+        return shape == ["number", ",", "number"] and tokens[2].place == tokens[1].place + 1
+
     def call(self, token: Token, opener: Token) -> sp.Basic:
         function = self.functions.get(token.text) or self.functions.get(token.text.lower())
         if function is None:
             problem = unknown("function", token.text, sorted(self.functions))
             raise self.error(token, f"{problem} For a product write {token.text[:80]}*(...).")
+        opening = self.tokens[self.position : self.position + 3]
         parts = self.arguments(opener)
+        if function.fewest == 1 and self.is_decimal_comma(opening):
+            self.position = self.tokens.index(opening[1])
+            raise self.unexpected()
         if not function.fewest <= len(parts) <= function.most:
             counts = " to ".join(map(str, sorted({function.fewest, function.most})))
             raise self.error(token, f"{token.text} takes {counts} argument(s), not {len(parts)}.")

@@ -12,7 +12,17 @@ from sympy.printing.precedence import PRECEDENCE, precedence
 from sympy.printing.str import StrPrinter
 
 from symderiv.notation.names import latex_name, verbatim_latex
-from symderiv.notation.ordering import Ordering, decimal, is_negative
+from symderiv.notation.ordering import (
+    Ordering,
+    as_shown,
+    decimal,
+    is_reciprocal,
+    is_trailing,
+)
+
+_TALL = re.compile(r"\\frac|\\sum|\\int|\\begin")
+_NAMED = {name: "\\" + name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
+_NAMED |= {f"a{name}": rf"\arc{name}" for name in ("sin", "cos", "tan")}
 
 
 class Glyph(sp.Symbol):
@@ -57,16 +67,25 @@ class _Arithmetic:
 
     def factor(self, expression: sp.Expr) -> str:
         text = self._print(expression)
-        loose = expression.is_Add or is_negative(expression)
+        loose = as_shown(expression).is_Add or text.startswith("-")
         return self.bracket(text) if loose else text
 
+    def summand(self, term: sp.Expr) -> str:
+        return self.bracket(self._print(term)) if term.is_Add else str(self._print(term))
+
     def _print_Add(self, expression: sp.Expr, order: object = None) -> str:
-        first, *rest = self.ordering.terms(expression)
-        text = self._print(first)
-        for term in rest:
-            printed = self.bracket(self._print(term)) if term.is_Add else self._print(term)
-            text += f" - {printed[1:].lstrip()}" if is_negative(term) else f" + {printed}"
-        return str(text)
+        if (shown := as_shown(expression)).is_Mul:
+            return str(self._print(shown))
+        terms, outer = self.ordering.terms(expression), self.ordering.among_decimals
+        numbers = (abs(term.as_coeff_Mul()[0]) for term in terms)
+        self.ordering.among_decimals = any(not n.is_Integer and decimal(n) for n in numbers)
+        first, *rest = map(self.summand, terms)
+        self.ordering.among_decimals = outer
+        signed = (f"- {text[1:].lstrip()}" if text[0] == "-" else f"+ {text}" for text in rest)
+        return " ".join([first, *signed])
+
+    def digits(self, number: sp.Rational) -> tuple[str, int] | None:
+        return decimal(abs(number), self.ordering.among_decimals)
 
 
 class TextPrinter(_Arithmetic, StrPrinter):
@@ -80,7 +99,7 @@ class TextPrinter(_Arithmetic, StrPrinter):
         return f"({text})"
 
     def _print_Rational(self, number: sp.Rational) -> str:
-        if digits := decimal(abs(number)):
+        if digits := self.digits(number):
             return "-" * (number.p < 0) + digits[0] + (f"e{digits[1]}" if digits[1] else "")
         return str(number.p) if number.q == 1 else f"{number.p}/{number.q}"
 
@@ -88,14 +107,18 @@ class TextPrinter(_Arithmetic, StrPrinter):
 
     def _print_Mul(self, expression: sp.Expr) -> str:
         negative, above, below = self.ordering.fraction(expression)
-        top = "*".join(map(self.factor, above)) or "1"
-        bottom = "*".join(map(self.factor, below))
-        text = top if not below else f"{top}/{bottom}" if len(below) == 1 else f"{top}/({bottom})"
+        last = [factor for factor in above if is_trailing(factor)] if below else []
+        text = "*".join(self.factor(f) for f in above if f not in last) or "1"
+        text += self.over(below) + "".join(f"*{self.factor(factor)}" for factor in last)
         return "-" * negative + text
+
+    def over(self, below: Sequence[sp.Expr]) -> str:
+        bottom = "*".join(map(self.factor, below))
+        return "" if not below else f"/{bottom}" if len(below) == 1 else f"/({bottom})"
 
     def _print_Pow(self, expression: sp.Expr, rational: bool = False) -> str:
         base, exponent = expression.args
-        if is_negative(exponent):
+        if is_reciprocal(expression):
             return self._print_Mul(expression)
         if exponent == sp.S.Half:
             return f"sqrt({self._print(base)})"
@@ -103,17 +126,48 @@ class TextPrinter(_Arithmetic, StrPrinter):
 
     def _tight(self, part: sp.Expr) -> str:
         text = self._print(part)
-        plain = precedence(part) > PRECEDENCE["Pow"] or re.fullmatch(r"[0-9.]+", text)
+        plain = precedence(part) > PRECEDENCE["Pow"] and not part.is_Number
+        plain = (plain and not isinstance(part, sp.Derivative)) or re.fullmatch(r"[0-9.]+", text)
         return str(text) if plain else f"({text})"
 
     def _print_Function(self, call: sp.Expr) -> str:
         name = type(call).__name__
+        if isinstance(call, sp.hyper):
+            upper, lower = (self.stringify(side, ", ") for side in (call.ap, call.bq))
+            return f"{len(call.ap)}F{len(call.bq)}({upper}; {lower}; {self._print(call.argument)})"
         return f"{self._NAMES.get(name, name)}({self.stringify(call.args, ', ')})"
 
     _print_Min = _print_Max = _print_Mod = _print_Function
 
     def _print_Exp1(self, _: sp.Expr) -> str:
         return "exp(1)"
+
+    def _print_Infinity(self, _: sp.Expr) -> str:
+        return "inf"
+
+    def _print_NegativeInfinity(self, _: sp.Expr) -> str:
+        return "-inf"
+
+    def _print_Dummy(self, dummy: sp.Dummy) -> str:
+        return str(dummy.name)
+
+    def _print_Sum(self, total: sp.Expr) -> str:
+        before, after = self.around(total)
+        return f"{before}({self._print(total.function)}{after})"
+
+    _print_Integral = _print_Sum
+
+    def around(self, total: sp.Expr) -> tuple[str, str]:
+        """What stands before the bracket of sum(f, k = 0..n), and after f."""
+        ranges = (
+            f", {self._print(variable)}" + f" = {self.stringify(ends, '..')}" * bool(ends)
+            for variable, *ends in total.limits
+        )
+        return type(total).__name__.lower(), "".join(ranges)
+
+    def _print_MatrixBase(self, matrix: sp.MatrixBase) -> str:
+        rows = (f"[{self.stringify(entries, ', ')}]" for entries in matrix.tolist())
+        return f"[{', '.join(rows)}]"
 
     def _print_Heaviside(self, step: sp.Expr) -> str:
         return self._print_Piecewise(step.rewrite(sp.Piecewise))
@@ -139,6 +193,8 @@ class TextPrinter(_Arithmetic, StrPrinter):
     def _print_ITE(self, condition: sp.Basic) -> str:
         return str(self._print(condition.to_nnf()))
 
+    _print_Xor = _print_Implies = _print_ITE
+
     def operator(self, derivative: sp.Derivative) -> str:
         order = derivative.derivative_count
         below = [f"d{self._print(v)}" + f"^{k}" * (k != 1) for v, k in derivative.variable_count]
@@ -150,7 +206,7 @@ class TextPrinter(_Arithmetic, StrPrinter):
         )
 
     def _print_Derivative(self, derivative: sp.Derivative) -> str:
-        if derivative.expr.is_Symbol:
+        if derivative.expr.is_Symbol or isinstance(derivative.expr, AppliedUndef | sp.Indexed):
             return self.operator(derivative).replace("/", f"{self._print(derivative.expr)}/", 1)
         return f"{self.operator(derivative)}[{self._print(derivative.expr)}]"
 
@@ -161,13 +217,31 @@ class MathPrinter(_Arithmetic, LatexPrinter):
         LatexPrinter.__init__(self, {"mat_delim": "(", "mat_str": "matrix"})
         self.ordering = Ordering(states)
         names = {s.name for s in symbols if type(s) is sp.Symbol}
+        self._printed: dict[tuple[sp.Expr, bool], str] = {}
         looks = Counter(map(latex_name, names))
         self._twins = {name for name in names if looks[latex_name(name)] > 1 and len(name) > 1}
 
     def bracket(self, text: str) -> str:
-        if re.search(r"\\frac|\\sum|\\int|\\begin", text):
+        if _TALL.search(text):
             return rf"\left({text}\right)"
         return rf"\bigl({text}\bigr)" if "(" in text and r"\big" not in text else f"({text})"
+
+    def _print(self, expression: Any, **options: Any) -> str:
+        # A product prints its factors twice, to see which are tall; nesting must not compound it.
+        if options or not isinstance(expression, sp.Expr):
+            return str(LatexPrinter._print(self, expression, **options))
+        key = (expression, self.ordering.among_decimals)
+        if key not in self._printed:
+            self._printed[key] = str(LatexPrinter._print(self, expression))
+        return self._printed[key]
+
+    def factor(self, expression: sp.Expr) -> str:
+        closed = isinstance(expression, sp.Piecewise)
+        return self.summand(expression) if closed else super().factor(expression)
+
+    def summand(self, term: sp.Expr) -> str:
+        text = super().summand(term)
+        return rf"\left.{text}\right\}}" if isinstance(term, sp.Piecewise) else text
 
     def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
         return (verbatim_latex if symbol.name in self._twins else latex_name)(symbol.name)
@@ -176,7 +250,7 @@ class MathPrinter(_Arithmetic, LatexPrinter):
 
     def _print_Rational(self, number: sp.Rational) -> str:
         sign = "-" * (number.p < 0)
-        if digits := decimal(abs(number)):
+        if digits := self.digits(number):
             if not digits[1]:
                 return sign + digits[0]
             return sign + (rf"{digits[0]} \times " * (digits[0] != "1")) + f"10^{{{digits[1]}}}"
@@ -195,19 +269,22 @@ class MathPrinter(_Arithmetic, LatexPrinter):
 
     def _print_Mul(self, expression: sp.Expr) -> str:
         negative, above, below = self.ordering.fraction(expression)
+        return "-" * negative + self.quotient(above, below)
+
+    def quotient(self, above: Sequence[sp.Expr], below: Sequence[sp.Expr]) -> str:
         if not below:
-            return "-" * negative + (self.juxtaposed(above) or "1")
+            return self.juxtaposed(above) or "1"
         # Tall factors stand beside the fraction, so that fractions do not stack.
-        beside = [f for f in above if re.search(r"\\frac|\\sum|\\int|\\begin", self._print(f))]
+        beside = [f for f in above if is_trailing(f) or _TALL.search(self._print(f))]
         top, bottom = (
             self._print(side[0]) if len(side) == 1 else self.juxtaposed(side) or "1"
             for side in ([f for f in above if f not in beside], below)
         )
-        return "-" * negative + rf"\frac{{{top}}}{{{bottom}}} {self.juxtaposed(beside)}".rstrip()
+        return rf"\frac{{{top}}}{{{bottom}}} {self.juxtaposed(beside)}".rstrip()
 
     def _print_Pow(self, expression: sp.Expr) -> str:
         base, exponent = expression.args
-        if is_negative(exponent):
+        if is_reciprocal(expression):
             return self._print_Mul(expression)
         if exponent == sp.S.Half:
             return rf"\sqrt{{{self._print(base)}}}"
@@ -241,15 +318,32 @@ class MathPrinter(_Arithmetic, LatexPrinter):
         return rf"\log{self.bracket(self._print(call.args[0]))}"
 
     def _print_Function(self, call: sp.Expr, exp: str | None = None) -> str:
-        if not isinstance(call, AppliedUndef):
+        name = type(call).__name__
+        if not isinstance(call, AppliedUndef) and name not in _NAMED:
             return str(LatexPrinter._print_Function(self, call, exp))
-        return latex_name(call.name) + self.bracket(", ".join(map(self._print, call.args)))
+        look = latex_name(name) if isinstance(call, AppliedUndef) else _NAMED[name]
+        return look + self.bracket(", ".join(map(self._print, call.args)))
+
+    def _print_gamma(self, call: sp.Expr, exp: str | None = None) -> str:
+        return r"\Gamma" + self.bracket(self._print(call.args[0]))
+
+    def _print_hyper(self, call: sp.Expr, exp: str | None = None) -> str:
+        upper, lower = (", ".join(map(self._print, side)) for side in (call.ap, call.bq))
+        inner = self.bracket(f"{upper}; {lower}; {self._print(call.argument)}")
+        return f"{{}}_{{{len(call.ap)}}}F_{{{len(call.bq)}}}{inner}"
+
+    def _print_Indexed(self, entry: sp.Indexed) -> str:
+        look = self._print(entry.base.label)
+        indices = ",".join(map(self._print, entry.indices))
+        if look.endswith("}") and "_{" in look and "^" not in look:
+            return f"{look[:-1]},{indices}}}"
+        return f"{{{look}}}_{{{indices}}}" if "_" in look else f"{look}_{{{indices}}}"
 
     def _print_Mod(self, call: sp.Expr, exp: str | None = None) -> str:
         return self.bracket(r" \bmod ".join(map(self.factor, call.args)))
 
     def _print_ITE(self, condition: sp.Basic) -> str:
-        return str(self._print(condition.to_nnf()))
+        return self._print(condition.to_nnf())
 
     def operator(self, derivative: sp.Derivative, top: str = "") -> str:
         ordinary = derivative.expr.is_Symbol or len(derivative.expr.free_symbols) == 1

@@ -9,10 +9,11 @@ from symderiv.errors import ModelError
 from symderiv.notation.laws import LAWS, JumpLaw
 from symderiv.notation.names import symbol
 from symderiv.notation.parser import parse
-from symderiv.notation.tokens import MAX_FORMULA_LENGTH, syntax_error
+from symderiv.notation.tokens import INVISIBLE, MAX_FORMULA_LENGTH, syntax_error
 
 MAX_REACTANT_ORDER = 100
 _ARROW = re.compile(r"(?P<both><[-−–=]{1,2}>|[⇌⇄↔⟷⇆⇋])|[-−–—=]{1,2}>|[→⟶⇒➔]")
+_PLAIN = str.maketrans({**dict.fromkeys(INVISIBLE, " "), "：": ":", "∶": ":", "＋": "+"})
 _NOTHING = ("", "0", "∅", "Ø", "ø", "⌀")
 _SPECIES = re.compile(r"(?:(?P<count>[0-9]{1,15})|(?P<law>\w+)\s*\((?P<mean>.*)\))?[\s*·×]*(.*)")
 
@@ -36,8 +37,12 @@ def parse_reaction(line: str, where: str) -> list[ReactionText]:
     """One reaction, or two for `A <-> B @ forward, backward`."""
     if len(line) > MAX_FORMULA_LENGTH:
         raise ModelError(f"In {where}: the line is longer than {MAX_FORMULA_LENGTH:,} characters.")
+    line = line.translate(_PLAIN)
     marker = re.search(r"[:@]", line)
     arrows = list(_ARROW.finditer(line, 0, marker.start() if marker else len(line)))
+    if not arrows and marker and _ARROW.search(line):
+        problem = "the reaction comes first, then ':' and its rate. Put a label after '#'."
+        raise syntax_error(line, marker.start(), problem, where)
     if len(arrows) != 1:
         place = arrows[1].start() if arrows else 0
         raise syntax_error(line, place, "a reaction has one arrow, as in 'A -> B @ k'.", where)
@@ -48,10 +53,7 @@ def parse_reaction(line: str, where: str) -> list[ReactionText]:
     left = _side(line, 0, arrow.start(), where)
     right = _side(line, arrow.end(), marker.start(), where)
     directions = [(left, right), (right, left)] if arrow["both"] else [(left, right)]
-    spans = _split(line, marker.end(), len(line), ",;") if arrow["both"] else [(marker.end(), None)]
-    if len(spans) != len(directions):
-        problem = "a reversible reaction takes two rates, as in 'A <-> B @ kf, kr'."
-        raise syntax_error(line, marker.end(), problem, where)
+    spans = _two_rates(line, marker.end(), where) if arrow["both"] else [(marker.end(), len(line))]
     result = []
     for (source, target), (start, end) in zip(directions, spans, strict=True):
         if any(isinstance(amount, JumpLaw) for _, amount in source):
@@ -70,6 +72,18 @@ def parse_reaction(line: str, where: str) -> list[ReactionText]:
     return result
 
 
+def _two_rates(line: str, start: int, where: str) -> list[tuple[int, int]]:
+    spans = _split(line, start, len(line), ",;")
+    for _, end in spans[:-1]:
+        if re.search(r"(?<![\w.^])[0-9]+,[0-9]$", line[max(start, end - 30) : end + 2]):
+            problem = "this may be a decimal comma. Write 0.5 with a point, or two rates as 0, 5."
+            raise syntax_error(line, end, problem, where)
+    if len(spans) != 2:
+        problem = "a reversible reaction takes two rates, as in 'A <-> B @ kf, kr'."
+        raise syntax_error(line, start, problem, where)
+    return spans
+
+
 def _totals(side: list[tuple[sp.Symbol, int | JumpLaw]]) -> dict[sp.Symbol, int]:
     totals: dict[sp.Symbol, int] = {}
     for name, amount in side:
@@ -78,9 +92,9 @@ def _totals(side: list[tuple[sp.Symbol, int | JumpLaw]]) -> dict[sp.Symbol, int]
     return totals
 
 
-def _split(line: str, start: int, end: int, separators: str) -> list[tuple[int, int | None]]:
+def _split(line: str, start: int, end: int, separators: str) -> list[tuple[int, int]]:
     """Spans between separators that stand outside brackets."""
-    spans: list[tuple[int, int | None]] = []
+    spans: list[tuple[int, int]] = []
     depth = 0
     for place in range(start, end):
         depth += (line[place] == "(") - (line[place] == ")")
@@ -100,6 +114,8 @@ def _side(line: str, start: int, end: int, where: str) -> list[tuple[sp.Symbol, 
         match = _SPECIES.fullmatch(text)
         if not match or re.match(r"[0-9]*[.,/][0-9]", text):
             raise syntax_error(line, first, "a species comes in a whole number.", where)
+        if not match[4]:
+            raise syntax_error(line, first, "a species is missing. 0 alone is nothing.", where)
         try:
             name = symbol(match[4], "species")
         except ModelError as error:

@@ -6,29 +6,57 @@ single letters, so that 1 - n/K is not turned into (K - n)/K.
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 import sympy as sp
 
-from symderiv.notation.algebra import bounded
+from symderiv.notation.algebra import bounded, without_complex_parts
 from symderiv.notation.ordering import Ordering, is_negative
 
 MAX_TERMS_TO_EXPAND = 300
 MAX_TERMS_TO_FACTOR = 40
 MAX_LETTERS_TO_FACTOR = 12
+CLEARLY_SHORTER = 0.72
 _TIDY_INSIDE = (sp.exp, sp.log, sp.Abs, sp.sin, sp.cos, sp.tan, sp.tanh)
 
 
 def tidy(expression: sp.Expr, states: Sequence[sp.Symbol] = ()) -> sp.Expr:
     """An equal expression that reads better. Terms are grouped by powers of `states`."""
-    return _tidy(sp.S(expression), tuple(s for s in states if expression.has(s)))
+    expression = without_complex_parts(sp.S(expression))
+    present = expression.free_symbols
+    return _tidy(expression, tuple(s for s in states if s in present or not s.is_Symbol))
+
+
+def tidy_sum(parts: Iterable[sp.Expr], states: Sequence[sp.Symbol] = ()) -> sp.Expr:
+    """A sum whose parts mean something, such as rates. They stay apart unless that costs much."""
+    parts = [part for part in parts if part != 0]
+    grouped = tidy(sp.Add(*parts), states)
+    weights = defaultdict(list)
+    for part in parts:
+        written = sp.Mul(*sp.Mul.make_args(without_complex_parts(part)))
+        shortest = min(written, tidy(part, states), key=lambda form: round(length(form), 3))
+        weight, moving = shortest.as_independent(*states, as_Add=False)
+        weights[moving].append(weight)
+    apart = sp.Add(*(_weighted(tidy(sp.Add(*w)), moving) for moving, w in weights.items()))
+    if apart.is_Add and _split_common(apart)[0].has(sp.Add):
+        apart = _common_factor(apart)
+    cancels = not apart.free_symbols <= grouped.free_symbols
+    factors = apart.is_Add and sum(factor.is_Add for factor in sp.Mul.make_args(grouped)) > 1
+    is_shorter = length(grouped) < CLEARLY_SHORTER * length(apart)
+    return grouped if cancels or factors or is_shorter else apart
+
+
+def _weighted(weight: sp.Expr, moving: sp.Expr) -> sp.Expr:
+    if weight.is_Add and all(map(is_negative, weight.args)):
+        return sp.Mul(-1, -weight, moving)
+    return weight * moving
 
 
 @lru_cache(maxsize=4096)
 def _tidy(expression: sp.Expr, states: tuple[sp.Symbol, ...]) -> sp.Expr:
     if not expression.has(sp.Add):
-        return expression
+        return sp.Mul(*expression.args) if expression.is_Mul else expression  # flattens sqrt(ab)^2
     expression = _tidy_inside(expression, states)
     forms = [_regroup(expression, states), _common_factor(expression), expression]
     if _has_sum_below(expression) and (cancelled := _cancel(expression)) is not None:
@@ -36,13 +64,17 @@ def _tidy(expression: sp.Expr, states: tuple[sp.Symbol, ...]) -> sp.Expr:
     return _orient(min(forms, key=length), Ordering(states))
 
 
-def length(expression: sp.Basic) -> float:
-    """Roughly how much ink an expression takes."""
+def length(expression: sp.Basic, depth: int = 0) -> float:
+    """Roughly how much ink an expression takes. Brackets inside two others cost extra."""
     if expression.is_Number:
         return 0 if abs(expression) == 1 else 0.6
     if not expression.args:
         return 1
-    return sum(map(length, expression.args)) + (0 if expression.is_Mul else 0.2)
+    if expression.is_Add:
+        return sum(length(term, depth + 1) for term in expression.args) + max(0.2, depth - 1)
+    if expression.is_Mul:
+        return sum(length(factor, depth) for factor in expression.args)
+    return sum(map(length, expression.args)) + 0.2
 
 
 def expanded_terms(expression: sp.Expr, denominators: bool = False) -> float:
@@ -78,6 +110,11 @@ def _mask(expression: sp.Expr, letters: dict[sp.Expr, sp.Symbol], rational: bool
         if rational or expression.exp > 0:
             return _mask(expression.base, letters, rational) ** expression.exp
         expression, exponent = 1 / expression.base, -expression.exp
+    elif expression.is_Pow and expression.exp.is_Rational and abs(expression.exp) > 1:
+        whole = int(expression.exp)  # x^(3/2) is x sqrt(x), and so shares a factor with sqrt(x)
+        parts = (expression.base**power for power in (whole, expression.exp - whole))
+        if expression.base.is_Symbol:
+            return sp.Mul(*(_mask(part, letters, rational) for part in parts))
     return letters.setdefault(expression, sp.Symbol(f"#{len(letters):03}")) ** exponent
 
 
@@ -118,7 +155,7 @@ def _group(polynomial: sp.Expr, varying: frozenset[sp.Symbol]) -> sp.Expr:
 def _collect(polynomial: sp.Expr, varying: frozenset[sp.Symbol]) -> sp.Expr:
     if not polynomial.is_Add:
         return polynomial
-    forms = []
+    forms, by_powers = [], None
     for by_states in (True, False):
         groups = defaultdict(list)
         for term in polynomial.args:
@@ -128,12 +165,14 @@ def _collect(polynomial: sp.Expr, varying: frozenset[sp.Symbol]) -> sp.Expr:
             groups[key].append(number * part)
         if 1 < len(groups) < len(polynomial.args):
             forms.append(sp.Add(*(k * _group(sp.Add(*v), varying) for k, v in groups.items())))
+            by_powers = forms[-1] if by_states else by_powers
     uses = Counter(letter for term in polynomial.args for letter in term.free_symbols)
     letter = min(uses, key=lambda s: (-uses[s], s not in varying, s.name))
     if 1 < uses[letter] < len(polynomial.args):
         rest, having = polynomial.as_independent(letter, as_Add=True)
         forms.append(_group(having, varying) + _group(rest, varying))
-    return min([*forms, polynomial], key=length)
+    # A polynomial in the states is worth one letter more than any other form.
+    return min([*forms, polynomial], key=lambda form: length(form) - (form is by_powers))
 
 
 def _factor(polynomial: sp.Expr) -> sp.Expr:
@@ -181,7 +220,10 @@ def _split_common(total: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
         exponents = [term.get(base, sp.S.Zero) for term in powers]
         if len(set(exponents)) == 1:
             shared *= base ** exponents[0]
-        elif all(e.is_Integer and e * exponents[0] > 0 for e in exponents):
+        elif all(
+            e.is_Rational and (e - exponents[0]).is_Integer and e * exponents[0] > 0
+            for e in exponents
+        ):
             shared *= base ** min(exponents, key=abs)
     numbers = {abs(term.as_coeff_Mul()[0]) for term in total.args}
     if shared != 1 and len(numbers) == 1:

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import sympy as sp
 
-from symderiv.errors import ModelError, unknown
-from symderiv.notation.names import TIME, match_name, name_of, symbol
+from symderiv.errors import ModelError, unknown, warn
+from symderiv.notation.names import GREEK, TIME, match_name, name_of, symbol
 from symderiv.notation.parser import parse
 from symderiv.systems.result import Frozen
 from symderiv.systems.system import Bounds, System
@@ -36,9 +36,9 @@ def read_states(keys: Iterable[object]) -> tuple[sp.Symbol, ...]:
 
 
 def by_state(values: object, states: Iterable[sp.Symbol], what: str) -> dict[sp.Symbol, Any]:
-    names = [state.name for state in states]
+    names = dict.fromkeys(state.name for state in states)
     result = {}
-    for key, value in mapping(values, what, f"{{{names[0]!r}: ...}}").items():
+    for key, value in mapping(values, what, f"{{{next(iter(names))!r}: ...}}").items():
         name = match_name(key, names)
         if name is None:
             raise ModelError(f"In {what}: {unknown('state', key, names)}")
@@ -109,10 +109,12 @@ def declare(
     if not isinstance(positive, Iterable):
         raise ModelError(f"positive must be a list of names, but is {positive!r:.80}.")
     starts = {}
+    states = dict.fromkeys(state.name for state in (*system.states, *system.start_names))
     for key, formula in mapping(initial, "initial", "{'n': 10}").items():
         with _entry("initial", key):
-            (state,) = by_state({key: 0}, (*system.states, *system.start_names), "initial")
-            starts[state.name] = _value(system, formula, f"the initial value of {state}")
+            if (state := match_name(key, states)) is None:
+                raise ModelError(f"In initial: {unknown('state', key, states)}")
+            starts[state] = _value(system, formula, f"the initial value of {state}")
     given = {}
     for key, formula in mapping(parameters, "parameters", "{'K': 1000}").items():
         with _entry("parameters", key):
@@ -132,6 +134,7 @@ def declare(
     defaults: dict[str, sp.Expr] = {}
     for key, value in given.items():
         defaults[parameter(key, "parameters", defaults)] = value
+    _warn_of_run_together_names(system, defaults)
     listed = [positive] if isinstance(positive, str) else positive
     return system._with(
         name=name,
@@ -141,8 +144,26 @@ def declare(
     )
 
 
+def _warn_of_run_together_names(system: System, defaults: Container[str]) -> None:
+    """βSI pasted from a paper is one name here, and would silently make a constant rate."""
+    letters = {state.name for state in system.states}
+    for parameter in system.parameters:
+        head, tail = parameter.name[0], parameter.name[1:]
+        if head not in GREEK or not tail or parameter.name in defaults:
+            continue
+        factors = [tail] if tail in letters else list(tail)
+        if letters.issuperset(factors) and any(
+            part.has(parameter) and not part.has(sp.Symbol(factors[-1]))
+            for part in system.dynamics()
+        ):
+            warn(
+                f"{parameter} is read as one parameter. For a product write "
+                f"{'*'.join([head, *factors])}; for a subscript, {head}_{tail}."
+            )
+
+
 def _value(system: System, formula: object, where: str) -> sp.Expr:
     value = system.read(formula, where)
-    if value.free_symbols.intersection(system.states):
+    if any(name in system.states for name in value.free_symbols):
         raise ModelError(f"In {where}: it holds a state. Write it into the rates instead.")
     return value

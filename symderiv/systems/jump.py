@@ -112,7 +112,8 @@ class JumpProcess(System):
         used = [*self.states, *self.parameters, *taken]
         sizes = {}
         for state in reaction.bursts:
-            sizes[state] = fresh_symbol("k", used)
+            free = (fresh_symbol(letter, used) for letter in "kjml")
+            sizes[state] = min(free, key=lambda index: len(index.name))
             used.append(sizes[state])
         return sizes
 

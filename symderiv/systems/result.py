@@ -44,6 +44,24 @@ class Step:
     references: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True)
+class Substitution(Step):
+    """The step of `system.subs`."""
+
+    values: Frozen[sp.Expr, sp.Expr] = dataclasses.field(default_factory=Frozen)
+
+
+@dataclass(frozen=True)
+class Restatement(Step):
+    """A step that keeps the deterministic limit, though perhaps in other variables.
+
+    `forward` gives the new states in terms of the old, and `backward` the old in terms of the new.
+    """
+
+    forward: Frozen[sp.Symbol, sp.Expr] = dataclasses.field(default_factory=Frozen)
+    backward: Frozen[sp.Symbol, sp.Expr] = dataclasses.field(default_factory=Frozen)
+
+
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Result:
     """`notes` are sentences that a reader must not miss; they show beneath the equations."""

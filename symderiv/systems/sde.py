@@ -13,7 +13,7 @@ from symderiv.notation.names import TIME, fresh_symbol, latex_name
 from symderiv.notation.parser import Formula, parse
 from symderiv.notation.printers import Glyph, differential_glyph
 from symderiv.notation.rows import Line, Row, Term, where
-from symderiv.notation.tidy import tidy
+from symderiv.notation.tidy import tidy, tidy_sum
 from symderiv.systems.declarations import by_state, declare, mapping, read_domain, read_states
 from symderiv.systems.result import Frozen
 from symderiv.systems.system import Rewrite, System
@@ -28,6 +28,7 @@ class Shorthand:
     terms: Frozen[str, sp.ImmutableMatrix]
     noise: sp.ImmutableMatrix
     definitions: tuple[tuple[sp.Symbol, sp.Expr], ...]
+    drift: Frozen[sp.Symbol, sp.Expr] = field(default_factory=Frozen)  # of states without terms
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False, init=False)
@@ -77,7 +78,7 @@ class SDE(System):
         """The noise times its transpose: the covariance of dX per unit of time."""
         rows, count = self.noise.tolist(), len(self.states)
         upper = {
-            (i, j): tidy(_dot(rows[i], rows[j]), self.states)
+            (i, j): tidy_sum(_products(rows[i], rows[j]), self.states)
             for i in range(count)
             for j in range(i, count)
         }
@@ -129,6 +130,7 @@ class SDE(System):
             Frozen({k: v.applyfunc(rewrite) for k, v in self.shorthand.terms.items()}),
             self.shorthand.noise.applyfunc(rewrite),
             tuple((left, rewrite(right)) for left, right in self.shorthand.definitions),
+            Frozen({state: rewrite(value) for state, value in self.shorthand.drift.items()}),
         )
         return {
             "drift": self.drift.applyfunc(rewrite),
@@ -159,7 +161,7 @@ class SDE(System):
                 for key, column in shown.terms.items()
                 if i < len(column)
             ]
-            drift = named or [Term(self.drift[i], DT)]
+            drift = named or [Term(shown.drift.get(state, self.drift[i]), DT)]
             rows.append(
                 Row(differential_glyph(state), (*drift, *self.noise_terms(shown.noise[i, :])))
             )
@@ -170,8 +172,13 @@ def term_label(key: str) -> str:
     return key.replace("noise_induced", "noise-induced").replace("_", " ")
 
 
+def _products(left: Sequence[sp.Expr], right: Sequence[sp.Expr]) -> list[sp.Expr]:
+    zero = sp.S.Zero
+    return [a * b for a, b in zip(left, right, strict=True) if a is not zero and b is not zero]
+
+
 def _dot(left: Sequence[sp.Expr], right: Sequence[sp.Expr]) -> sp.Expr:
-    return sp.Add(*(a * b for a, b in zip(left, right, strict=True) if a != 0 and b != 0))
+    return sp.Add(*_products(left, right))
 
 
 def _noise_matrix(noise: dict[sp.Symbol, Any], states: tuple[sp.Symbol, ...]) -> sp.ImmutableMatrix:

@@ -9,11 +9,13 @@ from typing import Any, Self
 import sympy as sp
 
 from symderiv.errors import DerivationError, ModelError, unknown
+from symderiv.notation.algebra import without_complex_parts
+from symderiv.notation.functions import power
 from symderiv.notation.names import TIME, match_name, name_of, natural_key
 from symderiv.notation.parser import parse
 from symderiv.notation.printers import Glyph, formula_text
 from symderiv.notation.rows import Heading, Line, row, where
-from symderiv.systems.result import Frozen, Result, Step
+from symderiv.systems.result import Frozen, Result, Step, Substitution
 
 Bounds = tuple[sp.Expr, sp.Expr]
 Rewrite = Callable[[Any], Any]
@@ -37,12 +39,12 @@ class Event:
         return [self.trigger, self.delay, *self.assignments.values()]
 
     def rewritten(self, rewrite: Rewrite) -> "Event":
-        changes = {
-            "trigger": rewrite(self.trigger),
-            "delay": rewrite(self.delay),
-            "assignments": Frozen({s: rewrite(e) for s, e in self.assignments.items()}),
-        }
-        return Event(**(vars(self) | changes))
+        return dataclasses.replace(
+            self,
+            trigger=rewrite(self.trigger),
+            delay=rewrite(self.delay),
+            assignments=Frozen({s: rewrite(e) for s, e in self.assignments.items()}),
+        )
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -51,7 +53,7 @@ class System(Result):
 
     states: tuple[sp.Symbol, ...]
     name: str = ""
-    size: sp.Expr | None = None  # a Symbol, or the number that `subs` put in its place
+    size: sp.Expr | None = None  # a Symbol, or the value that `subs` put in its place
     domain: Frozen[sp.Symbol, Bounds] = field(default_factory=Frozen)
     # Default values by name. They may be formulas in other parameters, and a parameter's in t.
     defaults: Frozen[str, sp.Expr] = field(default_factory=Frozen)
@@ -133,20 +135,25 @@ class System(Result):
     def display_states(self) -> Sequence[sp.Basic]:
         return self.states
 
+    @cached_property
+    def _names(self) -> dict[str, None]:
+        return dict.fromkeys([*(state.name for state in self.states), *self.parameter_names])
+
     def __getitem__(self, key: str | sp.Symbol) -> sp.Symbol:
-        known = [*(state.name for state in self.states), *self.parameter_names, TIME.name]
-        name = match_name(key, known)
+        name = TIME.name if name_of(key) == TIME.name else match_name(key, self._names)
         if name is None:
-            raise ModelError(unknown("name", key, known))
+            raise ModelError(unknown("name", key, [*self._names, TIME]))
         return sp.Symbol(name)
+
+    def __contains__(self, key: object) -> bool:
+        return match_name(key, self._names) is not None
 
     def read(self, formula: object, where: str) -> sp.Expr:
         """A formula about this system, in which `mu` finds a parameter written `μ`."""
         return self.respelled(parse(formula, where))
 
     def respelled(self, expression: sp.Basic) -> sp.Basic:
-        known = [*(state.name for state in self.states), *self.parameter_names]
-        spelling = {s: match_name(s, known) for s in expression.free_symbols}
+        spelling = {s: match_name(s, self._names) for s in expression.free_symbols}
         return expression.xreplace({s: sp.Symbol(n) for s, n in spelling.items() if n})
 
     def rewritten(self, rewrite: Rewrite) -> Self:
@@ -170,6 +177,8 @@ class System(Result):
 
         A key may also be a symbolic rate such as `Function("b")(n)`.
         """
+        if not isinstance(values, Mapping):
+            raise ModelError(f"subs takes a dict such as {{'K': 1000}}, not {values!r:.80}.")
         swaps = {}
         for key, formula in values.items():
             target = parse(key) if isinstance(key, sp.Function) else self[key]
@@ -180,18 +189,24 @@ class System(Result):
                 raise DerivationError(self.must_be_constant(name_of(target)))
             if self.start and swaps[target].has(*self.states):
                 raise DerivationError(self.must_be_constant(name_of(target)))
-        result = self.rewritten(lambda expression: _substitute(expression, swaps))
-        if any(part.has(sp.nan, sp.zoo) for part in result.dynamics()):
-            raise ModelError(f"Substituting {dict(values)} makes the equations divide by zero.")
-        size = swaps.get(self.size, self.size)
+        try:
+            result = self.rewritten(lambda expression: _substitute(expression, swaps))
+        except (ValueError, TypeError, ZeroDivisionError) as error:
+            raise ModelError(f"Cannot substitute {dict(values)!s:.200}: {error}") from None
+        if any(part.has(sp.nan, sp.zoo, sp.I) for part in result.dynamics()):
+            raise ModelError(
+                f"Substituting {dict(values)} makes the equations divide by zero or leave the "
+                "real numbers."
+            )
+        size = None if self.size is None else self.size.xreplace(swaps)
         gone = {name_of(target) for target, value in swaps.items() if not value.has(target)}
         listed = ", ".join(f"{key} = {formula_text(value)}" for key, value in swaps.items())
         return result._with(
-            size=size if size is None or size.is_Symbol or size.is_number else None,
+            size=None if size is None or size.has(TIME, *self.states) else size,
             defaults=Frozen({k: v for k, v in result.defaults.items() if k not in gone}),
             positive=self.positive - gone,
             replaced=self.replaced | gone,
-            origin=Step("Substitution", self, (f"{listed}.",)),
+            origin=Substitution("Substitution", self, (f"{listed}.",), values=Frozen(swaps)),
         )
 
     def must_be_constant(self, name: str) -> str:
@@ -226,7 +241,8 @@ class System(Result):
 
     def extra_lines(self) -> list[Line]:
         """Outputs and events, to show beneath the equations."""
-        lines = where([(sp.Symbol(name), value) for name, value in self.outputs.items()])
+        outputs = ((sp.Symbol(name), value) for name, value in self.outputs.items())
+        lines = where([(name, value) for name, value in outputs if name != value])
         for event in self.events:
             lines.append(Heading(f"event {event.name}"))
             lines.append(row(Glyph("when", r"\text{when}"), event.trigger, ":"))
@@ -240,4 +256,7 @@ def _substitute(expression: sp.Basic, swaps: dict[sp.Expr, sp.Expr]) -> sp.Basic
     for target, value in swaps.items():
         if not target.is_Symbol and expression.has(target.func):
             expression = expression.replace(target.func, sp.Lambda(target.args, value)).doit()
-    return expression.xreplace(swaps)
+    for raised in sp.postorder_traversal(expression):
+        if raised.is_Pow and raised.exp != -1 and not raised.free_symbols.isdisjoint(swaps):
+            power(raised.base.xreplace(swaps), raised.exp.xreplace(swaps))  # refuses 9^(9^9)
+    return without_complex_parts(expression.xreplace(swaps))

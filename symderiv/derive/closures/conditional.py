@@ -1,0 +1,30 @@
+"""Apply a closure to the distribution given that the 0/1 states of a moment are 1."""
+
+import sympy as sp
+
+from symderiv.derive.moment_algebra import Closure, Moments, sum_of_products
+from symderiv.notation.words import Word
+
+
+def conditional(inner: Closure, name: str) -> Closure:
+    """E[g p^k] = E[g] E[p^k | g = 1], with the last factor closed by `inner`."""
+
+    def raw_moment(word: Word, known: Moments) -> sp.Expr:
+        genes = [state for state in word if state in known.binary.names]
+        if not 0 < len(genes) < known.order:  # no condition, or not even a conditional mean
+            plain = Moments(known.order, known.tracked, known.basis, inner, known.binary)
+            return plain.raw(*word)
+        chance = known.raw(*genes)
+        given = Moments(
+            known.order - len(genes), lambda part: known.raw(*genes, *part) / chance, "raw", inner
+        )
+        moment = given.raw(*(state for state in word if state not in genes))
+        return sum_of_products([(chance, moment)]) if chance.is_Symbol else chance * moment
+
+    return Closure(
+        raw_moment,
+        name=name,
+        assumption=f"Given that a 0/1 state is 1: {inner.assumption[0].lower()}{inner.assumption[1:]}",
+        references=("Soltani et al. 2015", *inner.references),
+        needs_binary=True,
+    )

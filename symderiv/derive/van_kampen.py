@@ -1,0 +1,195 @@
+"""The linear noise approximation and its corrections, as equations for the moments."""
+
+import math
+from collections.abc import Callable, Iterable
+
+import sympy as sp
+
+from symderiv.derive.checks import require
+from symderiv.derive.fluctuations import fluctuation_sde
+from symderiv.derive.hierarchy import ONE, Hierarchy, Level, Terms, scaled_coefficients
+from symderiv.derive.jump_moments import kink_notes, neat, random_states, split_polynomial
+from symderiv.derive.kinds import for_every_kind
+from symderiv.derive.mean_field import mean_field
+from symderiv.derive.moment_rows import shifted, signed, times
+from symderiv.derive.moments import MOST_TERMS_TO_TIDY, refuse_size, whole_number
+from symderiv.notation.names import latex_name
+from symderiv.notation.printers import Glyph
+from symderiv.notation.words import MomentNames, words
+from symderiv.systems.distribution import Expansion
+from symderiv.systems.jump import JumpProcess
+from symderiv.systems.result import Frozen, Step
+from symderiv.systems.sde import SDE
+from symderiv.systems.system import NON_NEGATIVE
+
+MAX_ORDER = 6
+_TITLES = {
+    0: ("Linear noise approximation", ("van Kampen 1961", "Bhat 2023")),
+    1: ("System-size expansion (EMRE)", ("van Kampen 1961", "Grima 2010")),
+    2: ("System-size expansion (IOS)", ("van Kampen 1961", "Grima et al. 2011")),
+}
+
+
+@for_every_kind
+def linear_noise(model: JumpProcess | SDE) -> Expansion:
+    """The deterministic path, and the covariance of Gaussian fluctuations about it, in counts."""
+    require(model, (JumpProcess, SDE), "linear_noise")
+    return van_kampen(model, 0)
+
+
+@for_every_kind
+def van_kampen(model: JumpProcess | SDE, order: int) -> Expansion:
+    """The system-size expansion of the means and covariances, in counts.
+
+    Order 0 is the linear noise approximation. Order 1 (EMRE) corrects the means, and order 2
+    (IOS) the covariances and the means again. Each further order adds a term to both.
+    """
+    require(model, (JumpProcess, SDE), "van_kampen")
+    model.refuse_events("The system-size expansion")
+    order = check_order(model, order)
+    limit = mean_field(model)
+    states, names = random_states(model), MomentNames(model.states)
+    path = {s: _symbol(names, ((s.name,), 0), order) for s in model.states}
+    coefficients = scaled_coefficients(model, order)
+    hierarchy = Hierarchy(coefficients, states, order, lambda e: e.xreplace(path))
+    used: dict[Level, sp.Symbol] = {}
+    terms = Terms(lambda key: used.setdefault(key, _symbol(names, key, order)), order)
+    outputs = statistics(model, terms, path)
+    rows = hierarchy.rows(list(used))
+    keys = sorted(rows, key=lambda key: (key[1], names.sort_key(key[0])))
+    readable = sum(map(len, rows.values())) <= MOST_TERMS_TO_TIDY
+    means = tuple(path.values())
+
+    def shown(value: sp.Expr) -> sp.Expr:
+        return neat(value, means) if readable else value
+
+    def term(key: Level, value: sp.Expr) -> sp.Expr:
+        if key == ONE or not readable:
+            return shown(value) * terms(*key)
+        return times(signed(shown(value), means), [terms(*key)])
+
+    levels = [((state.name,), 0) for state in model.states] + keys
+    symbols = [_symbol(names, key, order) for key in levels]
+    rhs = [rate.xreplace(path) for rate in limit.rhs]
+    rhs += [sp.Add(*(term(*entry) for entry in rows[key].items())) for key in keys]
+    jacobian, diffusion = (m.applyfunc(shown) for m in linear_parts(hierarchy, model.states))
+    start = dict.fromkeys(symbols, sp.S.Zero) | {symbol: state for state, symbol in path.items()}
+    fields = model.handed_down_as(_step(model, order), start)
+    fields["notes"] = limit.notes + kink_notes(model) + _legend(order)
+    fields["outputs"] = Frozen({k: v for k, v in outputs.items() if sp.Symbol(k) not in start})
+    fields["domain"] = Frozen(
+        {path[s]: NON_NEGATIVE for s in model.states if model.bounds(s)[0].is_nonnegative}
+    )
+    summed = [names.central(w).name for w in words([s.name for s in states], 2)] if order else []
+    counts = jacobian.xreplace({symbol: state for state, symbol in path.items()})
+    return Expansion._of(
+        **fields,
+        rhs=sp.ImmutableMatrix(rhs),
+        model=model,
+        order=order,
+        jacobian=jacobian,
+        diffusion=diffusion,
+        fluctuations=fluctuation_sde(model, list(limit.rhs), counts, readable),
+        levels=tuple(levels),
+        coefficients=Frozen(coefficients),
+        looks=Frozen(
+            {s: _look(s, names, key) for s, key in zip(symbols, levels, strict=True) if order}
+        ),
+        shown_outputs=tuple(summed),
+    )
+
+
+def check_order(model: JumpProcess | SDE, order: object) -> int:
+    checked = whole_number(order, "order", 0, MAX_ORDER)
+    count, degree = len(model.states), max(2, 2 * checked - 1)
+    equations = math.comb(count + degree, degree) - 1
+    refuse_size(f"Order {order} in {count:,} states gives {equations:,} equations", equations, 0)
+    return checked
+
+
+def statistics(
+    model: JumpProcess | SDE, terms: Terms, path: dict[sp.Symbol, sp.Expr]
+) -> dict[str, sp.Expr]:
+    """Means, covariances and raw moments of the states, and those of polynomial outputs."""
+    states, names = random_states(model), MomentNames(model.states)
+
+    def series(formula: sp.Expr) -> dict[tuple[str, ...], sp.Expr] | None:
+        polynomial, rest = split_polynomial(formula, states)
+        if rest != 0 or len(polynomial) > 300:
+            return None
+        sure = {word: value.xreplace(path) for word, value in polynomial.items()}
+        return shifted(sure, lambda name: path[sp.Symbol(name)])
+
+    own = {state.name: series(state) or {} for state in model.states}
+    means = {name: terms.mean(deviation) for name, deviation in own.items()}
+    result = {f"E[{name}]": mean for name, mean in means.items()}
+    for first, second in words(list(own), 2, 2):
+        covariance = terms.covariance(own[first], own[second])
+        result[names.central((first, second)).name] = covariance
+        result[names.raw((first, second)).name] = covariance + means[first] * means[second]
+    for name, formula in model.outputs.items():
+        if (deviation := series(formula)) is not None:
+            result[f"E[{name}]"] = terms.mean(deviation)
+            result[f"Var[{name}]"] = terms.covariance(deviation, deviation)
+    return result
+
+
+def linear_parts(
+    hierarchy: Hierarchy, states: Iterable[sp.Symbol]
+) -> tuple[sp.ImmutableMatrix, sp.ImmutableMatrix]:
+    """J and B of the linear noise approximation."""
+    names = [state.name for state in states]
+
+    def entry(jump: list[str], deviations: tuple[str, ...]) -> sp.Expr:
+        return hierarchy.series.get(tuple(sorted(jump)), {}).get(0, {}).get(deviations, sp.S.Zero)
+
+    def matrix(at: Callable[[str, str], sp.Expr]) -> sp.ImmutableMatrix:
+        return sp.ImmutableMatrix([[at(a, b) for b in names] for a in names])
+
+    return matrix(lambda a, b: entry([a], (b,))), matrix(lambda a, b: entry([a, b], ()))
+
+
+def _symbol(names: MomentNames, key: Level, order: int) -> sp.Symbol:
+    word, level = key
+    if len(word) == 1 or level == 1:
+        return names.central(word, str(level) if order else "")
+    return sp.Symbol(f"D{level}[{names.monomial(word)}]")
+
+
+def _look(symbol: sp.Symbol, names: MomentNames, key: Level) -> Glyph:
+    word, level = key
+    if len(word) == 1:
+        return Glyph(symbol.name, f"{latex_name(names.raw(word).name)}_{{{level}}}")
+    if level == 1:
+        return Glyph(symbol.name, latex_name(names.central(word).name).replace("[", "_{1}[", 1))
+    factors = (
+        rf"\delta {latex_name(name)}" + f"^{{{word.count(name)}}}" * (word.count(name) > 1)
+        for name in dict.fromkeys(names.in_order(word))
+    )
+    return Glyph(symbol.name, r"\langle " + r"\,".join(factors) + rf" \rangle_{{{level}}}")
+
+
+def _legend(order: int) -> tuple[str, ...]:
+    if not order:
+        return ()
+    legend = "In densities, a term with the index j is of order 1/size to the power j."
+    deviations = " D and δ mark moments of the deviation from the deterministic path."
+    return (legend + deviations * (order > 1),)
+
+
+def _step(model: JumpProcess | SDE, order: int) -> Step:
+    title, references = _TITLES.get(
+        order, (f"System-size expansion (order {order})", _TITLES[0][1])
+    )
+    if isinstance(model, SDE):
+        small = "The noise is weak"
+    elif model.size is None:
+        small = "The counts are large and the rates are taken as they stand"
+    else:
+        small = f"The size {model.size} is large at fixed densities"
+    kept = (
+        f"Means are kept to order {order}, and covariances to order {max(order, 1)}, in the "
+        "square of the relative size of the fluctuations."
+    )
+    single = f"{small}, so the distribution is one narrow peak about the deterministic path."
+    return Step(title, model, (single, kept), references)

@@ -154,7 +154,10 @@ class Ordering:
 def _factors(expression: sp.Expr) -> Iterator[sp.Expr]:
     for factor in sp.Mul.make_args(as_shown(expression)):
         shown = as_shown(factor)
-        yield from _factors(shown) if shown.is_Mul else [shown]
+        if factor.is_Pow and factor.exp == -1 and (below := as_shown(factor.base)).is_Mul:
+            yield from (1 / part for part in _factors(below))
+        else:
+            yield from _factors(shown) if shown.is_Mul else [shown]
 
 
 def _under_one_root(number: sp.Expr, factors: list[sp.Expr]) -> tuple[sp.Expr, list[sp.Expr]]:

@@ -162,8 +162,10 @@ class Parser:
             return checked(make(*parts))
         except ZeroDivisionError:
             raise self.error(token, "this divides by zero.") from None
-        except (ValueError, TypeError) as error:
+        except ValueError as error:
             raise self.error(token, str(error)) from None
+        except (TypeError, AttributeError, OverflowError):  # SymPy cannot order or round a constant
+            raise self.error(token, "a number here cannot be evaluated.") from None
 
     def value(self, token: Token, part: sp.Basic) -> sp.Expr:
         """A part used as a number: a condition counts as 1 or 0."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from symderiv.codegen.names import Names
+from symderiv.codegen.names import UNTIL, Names
 from symderiv.codegen.printer import Dialect, python_code
 from symderiv.errors import ModelError, unknown
 from symderiv.notation.names import TIME, natural_key
@@ -16,7 +16,7 @@ _LONGEST_DOCSTRING = 200  # equations
 
 
 class Function(NamedTuple):
-    """The body of a function that fills `out`, for the macros of templates/macros.py.j2."""
+    """The body of a function that fills `out`, with the shape of `out`."""
 
     shape: tuple[int, ...]
     lines: list[str]
@@ -41,6 +41,7 @@ class Context:
         further -= {TIME, *system.states, *system.parameters}
         self.parameters = (*system.parameters, *sorted(further, key=natural_key))
         self.names = Names([*self.states, *self.parameters])
+        self.names[UNTIL] = "until"
         self._homes = {s: f"x[{i}]" for i, s in enumerate(self.states)}
         self._homes |= {s: f"p[{i}]" for i, s in enumerate(self.parameters)}
 
@@ -60,7 +61,7 @@ class Context:
         if dialect is None:
             entries = {index: entry for index, entry in entries.items() if entry != 0}
             dialect = "arrays" if self.target == "numpy" else "scalars"
-        code = python_code(entries.values(), self.names, dialect, {"_peak": "peak"})
+        code = python_code(entries.values(), self.names, dialect)
         stores = [
             f"out[{str(index).strip('()')}] = {value}"
             for index, value in zip(entries, code.values, strict=True)
@@ -116,8 +117,7 @@ def _numbers(formulas: Mapping[str, sp.Expr], known: Mapping[str, float]) -> dic
         before = len(values)
         point = {sp.Symbol(name): sp.Float(value) for name, value in {**known, **values}.items()}
         for name, formula in formulas.items():
-            if name not in values and (value := formula.xreplace(point)).is_number:
-                if value.is_real:
-                    values[name] = float(value)
+            if name not in values and (value := formula.xreplace(point)).is_comparable:
+                values[name] = float(value)
         if len(values) == before:
             return values

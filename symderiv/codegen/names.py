@@ -10,13 +10,15 @@ from symderiv.notation.names import TIME, spelled_out
 
 # What the generated functions that hold formulas use for themselves.
 RESERVED = frozenset(
-    """t x p np math out range len abs float int min max exp log power sin cos sqrt where larger
-    smaller multiply_add uniform exponential work width lane due total lowest target clock wait
-    fault halt span floor step root_step left rest on_face excess until index lower upper event
-    peak stack columns shape slot uint64 LANES SHAPES SLOTS NUMBERS STREAM CLOCK DUE_AT HALT STATE
-    BEFORE STEP ROOT_STEP STEPS_LEFT NORMAL""".split()  # noqa: SIM905
+    """t x p np math out range len abs float exp log power sin cos where larger smaller multiply_add
+    uniform work width lane due total lowest target clock valid halt step root_step steps_done
+    on_face frequencies overshoot until index columns shape slot flags ValueError LANES SHAPES SLOTS
+    NUMBERS CLOCK DUE_AT HALT STATE BEFORE LAST_CLOCK STEP ROOT_STEP STEPS_DONE DRAWS SHOWN NO_LANES
+    only lane_set normal_pair log_of_positive sweep
+    """.split()  # noqa: SIM905
 )
-_GENERATED = re.compile(r"(shared|sum|drift|noise|dW|new|spread|pull|chosen|bend)_[0-9_]+")
+_GENERATED = re.compile(r"(shared|after|rate|sum|drift|noise|dW|new|pull|bend)_[0-9_]+")
+UNTIL = sp.Dummy("until")  # the end of the window from t over which a formula is bounded
 
 
 class Names(dict[sp.Basic, str]):

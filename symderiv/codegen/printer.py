@@ -23,12 +23,13 @@ _NUMPY |= {"Abs": "abs", "ceiling": "np.ceil", "Mod": "np.mod", "atan2": "np.arc
 _MATH = {"gamma": "gamma", "loggamma": "lgamma", "erf": "erf", "erfc": "erfc"}
 _RECIPROCALS = {sp.cot: sp.tan, sp.sec: sp.cos, sp.csc: sp.sin}
 _RECIPROCALS |= {sp.coth: sp.tanh, sp.sech: sp.cosh, sp.csch: sp.sinh}
-_STEPS = (sp.floor, sp.ceiling, sp.Mod, sp.sign, sp.Heaviside, sp.core.relational.Relational)
+STEPS = (sp.floor, sp.ceiling, sp.Mod, sp.sign, sp.Heaviside, sp.core.relational.Relational)
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 _LONGEST_SUM = 60  # Python's compiler recurses once for each term
 
 # Max and Min that SymPy never evaluates or drops. A NaN in the first argument gets through.
 Larger, Smaller = sp.Function("_larger"), sp.Function("_smaller")
+Where = sp.Function("_where")  # (condition, then, otherwise), which SymPy leaves alone too
 
 
 class Code(NamedTuple):
@@ -90,7 +91,7 @@ class _Printer:
         self.uses[expression] += 1
         if self.uses[expression] > 1:
             return
-        if isinstance(expression, _STEPS):
+        if isinstance(expression, STEPS):
             self.exact.update(map(_core, sp.preorder_traversal(expression)))
         core = _core(expression)
         for part in expression.args if core == expression else [core]:
@@ -205,10 +206,9 @@ class _Printer:
                 )
                 code = code if count % 20 else self.store(code)  # Python limits nesting
             return code
-        known = {*self.functions, "_larger", "_smaller"}
-        if not call.is_Function or (isinstance(call, AppliedUndef) and name not in known):
-            if not isinstance(call, sp.Max | sp.Min):
-                raise _unsupported(call)
+        known = name in (*self.functions, "_larger", "_smaller", "_where", "Max", "Min")
+        if not known and (not call.is_Function or isinstance(call, AppliedUndef)):
+            raise _unsupported(call)
         parts = [self.value(argument) for argument in call.args]
         if name in self.functions:
             return f"{self.functions[name]}({', '.join(parts)})"
@@ -222,6 +222,8 @@ class _Printer:
             for other in others:
                 code = f"{lanes if self.dialect == 'lanes' else plain}({code}, {other})"
             return code
+        if name == "_where":
+            return self.choice(*parts)
         if name == "ITE":
             return f"(({parts[0]} & {parts[1]}) | (({parts[0]} ^ True) & {parts[2]}))"
         if name == "Heaviside":

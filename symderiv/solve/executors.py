@@ -1,7 +1,7 @@
 """Run tasks on threads, a `concurrent.futures` executor or a Dask client, and keep their order."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Executor, Future, wait
 from typing import Any, TypeVar
 
@@ -29,7 +29,7 @@ def in_order(
     tasks: Iterable[T],
     in_flight: int = TASKS_IN_FLIGHT,
     tick: Callable[[], None] = lambda: None,
-) -> Iterator[R]:
+) -> Generator[R, None, None]:
     """Each task's result. Only `in_flight` wait at a time, so memory does not grow with them.
 
     The wait is cut into short ones, between which `tick` runs and Ctrl-C is noticed.

@@ -4,7 +4,7 @@ import json
 import math
 import numbers
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Generic, TypeVar
@@ -102,8 +102,13 @@ class Bound(Generic[S]):
         return np.array([value(state) for state in system.states])
 
 
-def bind(system: S, parameters: Any, initial: Any = None) -> Bound[S]:
-    """Join the given values and the defaults. Formulas in `initial` may bring new parameters."""
+def bind(
+    system: S, parameters: Any, initial: Any = None, also: Sequence[sp.Basic] = ()
+) -> Bound[S]:
+    """Join the given values and the defaults.
+
+    Formulas among the values, in `initial` and in `also` may bring parameters of their own.
+    """
     given = mapping(parameters, "parameters", "{'K': 1000}")
     starts = initial.values() if isinstance(initial, Mapping) else ()
     brought = {
@@ -115,6 +120,7 @@ def bind(system: S, parameters: Any, initial: Any = None) -> Bound[S]:
     for state in system.states:
         if state.name in brought:
             raise InputError(f"A value holds the state {state}. Write that into the model instead.")
+    brought |= {s.name for formula in also for s in formula.free_symbols - set(system.states)}
     known = [*system.parameter_names, *sorted(brought - {TIME.name, *system.parameter_names})]
     resolved = _resolve(
         {**system.defaults, **_read(system, given, known, "parameters", "parameter")}

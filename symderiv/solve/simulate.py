@@ -22,6 +22,7 @@ _SOLVERS = {
     "DistributionODE": "moments",
     "MaxEntSystem": "dme",
     "OffspringChain": "offspring",
+    "DiscreteGompertz": "discrete_gompertz",
     "Family": "families",
     "TraitModel": "traits",
     "FieldEquation": "traits",

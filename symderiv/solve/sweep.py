@@ -57,13 +57,13 @@ def _axis(name: object, values: Any) -> np.ndarray:
 
 def _joined(results: list[xr.Dataset], axes: dict[str, Any], shape: tuple[int, ...]) -> xr.Dataset:
     first = results[0]
-    for name in axes.keys() & {*first.variables, *first.dims}:
-        raise SimulationError(f"Cannot sweep {name}: the result has a variable of that name.")
+    for name in axes.keys() & {*first.coords, *first.dims}:
+        raise SimulationError(f"Cannot sweep {name}: the result has a dimension of that name.")
     # A grid that a solver chose for itself may differ from point to point.
     grids = [c for c in first.coords if not all(r[c].equals(first[c]) for r in results[1:])]
     variables = {}
     for name, variable in first.data_vars.items():
-        if not set(variable.dims) & set(grids):
+        if name not in axes and not set(variable.dims) & set(grids):
             stacked = np.stack([result.variables[name].values for result in results])
             dimensions = (*axes, *variable.dims)
             variables[name] = (dimensions, stacked.reshape(shape + variable.shape), variable.attrs)
@@ -79,7 +79,7 @@ def _joined(results: list[xr.Dataset], axes: dict[str, Any], shape: tuple[int, .
         common = {k: v for k, v in each[0].items() if all(other[k] == v for other in each)}
         swept = {name: values.tolist() for name, values in axes.items()}
         attrs["parameters"] = json.dumps(common | swept, ensure_ascii=False)
-    if left_out := [str(name) for name in first.data_vars if name not in variables]:
+    if left_out := [str(name) for name in first.data_vars if name not in variables | axes]:
         attrs["left_out"] = f"{', '.join(left_out)}: the grid differs between the swept values"
     coords = {name: first[name] for name in first.coords if name not in grids}
     return xr.Dataset(variables, coords | axes, attrs)

@@ -4,9 +4,11 @@ Systems hold plain symbols, so that one name is one symbol. What is known of the
 only for the length of an operation.
 """
 
+import inspect
 import random
 import sys
 from collections.abc import Callable, Collection, Iterable
+from types import FrameType
 from typing import Any, TypeVar
 
 import sympy as sp
@@ -29,10 +31,11 @@ def bounded(work: Callable[[], T], calls: int = 3_000_000) -> T | None:
     """
     left = calls
 
-    def count(frame: object, event: str, argument: object) -> None:
+    def count(frame: FrameType, event: str, argument: object) -> None:
         nonlocal left
         left -= 1
-        if left < 0:
+        # Python swallows an exception from a generator that is being closed.
+        if left < 0 and not frame.f_code.co_flags & inspect.CO_GENERATOR:
             raise _OutOfEffort
 
     previous = sys.gettrace()

@@ -35,8 +35,10 @@ def _degree(value: sp.Basic) -> float:
 
 def joined(join: type, *parts: sp.Expr) -> sp.Expr:
     """A sum or product, refused before SymPy would start on a number with too many digits."""
-    sizes = (_bits(part.as_coeff_Mul(rational=True)[0]) for part in parts)
-    if sum(size for size in sizes if size > 128) > 8 * MAX_NUMBER_BITS:
+    numbers = [part.as_coeff_Mul(rational=True)[0] for part in parts]
+    if join is sp.Add:  # only new denominators make a sum longer
+        numbers = [sp.Integer(q) for q in {number.q for number in numbers}]
+    if sum(_bits(number) - 1 for number in numbers) > 4 * MAX_NUMBER_BITS:
         raise ValueError("these numbers have too many digits.")
     return join(*parts)
 
@@ -82,6 +84,8 @@ def checked(value: sp.Basic) -> sp.Basic:
     number = value if value.is_number else value.as_coeff_Mul()[0]
     if number.is_Rational and _bits(number) > MAX_NUMBER_BITS:
         raise ValueError("this number has too many digits.")
+    if number.is_Rational and abs(number.p.bit_length() - number.q.bit_length()) < 1000:
+        number = sp.S.One  # well within range
     size = number.evalf()
     if value.has(sp.I) or not size.is_real:
         raise ValueError("this is not a real number.")
@@ -113,8 +117,8 @@ FUNCTIONS: dict[str, FormulaFunction] = {
     "sqrt": FormulaFunction(lambda x: power(x, sp.S.Half)),
     "pow": FormulaFunction(power, 2, 2),
     "abs": FormulaFunction(_abs),
-    "min": FormulaFunction(sp.Min, 2, 50),
-    "max": FormulaFunction(sp.Max, 2, 50),
+    "min": FormulaFunction(sp.Min, 2, 20),
+    "max": FormulaFunction(sp.Max, 2, 20),
     "factorial": FormulaFunction(_factorial),
     "ceil": FormulaFunction(sp.ceiling),
     "mod": FormulaFunction(lambda a, b: sp.Mod(a, b, evaluate=(a + b).is_number), 2, 2),

@@ -120,11 +120,13 @@ def verbatim_latex(name: str) -> str:
 
 def latex_name(name: str) -> str:
     """`lambda`, `μ`, `n1`, `n_local` and `mRNA` as a paper would set them."""
-    if moment := re.fullmatch(r"(E|Var|Cov|M)\[(.+)\]", name):
-        inner = ", ".join(map(_latex_monomial, moment[2].split(",")))
-        if moment[1] == "E":
-            return rf"\langle {inner} \rangle"
-        return rf"\operatorname{{{moment[1]}}}[{inner}]"
+    if moment := re.fullmatch(r"(E|D|Var|Cov|M)([0-9]*)\[(.+)\]", name):
+        inner = ", ".join(map(_latex_monomial, moment[3].split(",")))
+        level = f"_{{{moment[2]}}}" * bool(moment[2])
+        if moment[1] in ("E", "D"):
+            delta = r"\delta " * (moment[1] == "D")
+            return rf"\langle {delta}{inner} \rangle{level}"
+        return rf"\operatorname{{{moment[1]}}}{level}[{inner}]"
     if len(name) > 1 and name.endswith("*"):
         return "{" + latex_name(name[:-1]) + "^{*}}"
     head, *scripts = name.split("_")
@@ -138,7 +140,12 @@ def latex_name(name: str) -> str:
     base = _letter(head) or verbatim_latex(head)
     if not scripts:
         return base
-    return base + "_{" + ",".join(s if s.isdigit() else latex_name(s) for s in scripts) + "}"
+    return (
+        base
+        + "_{"
+        + ",".join(s if re.fullmatch("[0-9]+", s) else latex_name(s) for s in scripts)
+        + "}"
+    )
 
 
 def _letter(word: str) -> str | None:
@@ -151,6 +158,10 @@ def _latex_monomial(text: str) -> str:
     factors = []
     for factor in text.split("*"):
         base, _, power = factor.partition("^")
-        raised = latex_name(base) + f"^{{{power}}}" if power.isdigit() else latex_name(factor)
+        raised = (
+            latex_name(base) + f"^{{{power}}}"
+            if re.fullmatch("[0-9]+", power)
+            else latex_name(factor)
+        )
         factors.append(raised)
     return r"\,".join(factors)

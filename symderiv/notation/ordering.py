@@ -143,6 +143,10 @@ class Ordering:
         below.sort(key=self._factor_key)
         return Product(bool(number.is_negative), abs(number), above, below)
 
+    def trailing(self, above: Sequence[sp.Expr], below: Sequence[sp.Expr]) -> list[sp.Expr]:
+        """The factors that stand after a fraction. A ratio of two integrals stays a ratio."""
+        return [] if any(map(is_trailing, below)) else list(filter(is_trailing, above))
+
     def fraction(self, expression: sp.Expr) -> tuple[bool, list[sp.Expr], list[sp.Expr]]:
         """The sign, numerator and denominator as they are shown, numbers included."""
         negative, number, above, below = self.product(expression)

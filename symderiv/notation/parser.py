@@ -164,7 +164,7 @@ class Parser:
             raise self.error(token, "this divides by zero.") from None
         except ValueError as error:
             raise self.error(token, str(error)) from None
-        except (TypeError, AttributeError, OverflowError):  # SymPy cannot order or round a constant
+        except (TypeError, AttributeError, ArithmeticError):  # a constant past SymPy's precision
             raise self.error(token, "a number here cannot be evaluated.") from None
 
     def value(self, token: Token, part: sp.Basic) -> sp.Expr:

@@ -107,7 +107,7 @@ class TextPrinter(_Arithmetic, StrPrinter):
 
     def _print_Mul(self, expression: sp.Expr) -> str:
         negative, above, below = self.ordering.fraction(expression)
-        last = [factor for factor in above if is_trailing(factor)] if below else []
+        last = self.ordering.trailing(above, below) if below else []
         text = "*".join(self.factor(f) for f in above if f not in last) or "1"
         text += self.over(below) + "".join(f"*{self.factor(factor)}" for factor in last)
         return "-" * negative + text
@@ -275,7 +275,9 @@ class MathPrinter(_Arithmetic, LatexPrinter):
         if not below:
             return self.juxtaposed(above) or "1"
         # Tall factors stand beside the fraction, so that fractions do not stack.
-        beside = [f for f in above if is_trailing(f) or _TALL.search(self._print(f))]
+        last = self.ordering.trailing(above, below)
+        is_ratio = any(map(is_trailing, below))
+        beside = [f for f in above if f in last or (_TALL.search(self._print(f)) and not is_ratio)]
         top, bottom = (
             self._print(side[0]) if len(side) == 1 else self.juxtaposed(side) or "1"
             for side in ([f for f in above if f not in beside], below)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from symderiv.errors import ModelError
 from symderiv.notation.names import normal_name
 
-MAX_FORMULA_LENGTH = 100_000
+MAX_FORMULA_LENGTH = 30_000
 
 INVISIBLE = "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060\u2061\ufeff"
 _SAME_AS = {

@@ -37,7 +37,9 @@ class Boundaries:
                 and self.absorbs(state, bound)
             ):
                 result = at_bound(state, bound, sp.S.Zero, result)
-        return result
+        # One number reads better than the sqrt(30)/10 that SymPy makes of sqrt(0.3).
+        roots = (power for power in result.atoms(sp.Pow) if power.is_number)
+        return result.xreplace({root: root.evalf(25) for root in roots})
 
     def owing(self) -> list[int]:
         """The states whose overshoot below zero is paid back, not forgiven (full truncation).
@@ -55,30 +57,34 @@ class Boundaries:
         ]
         return [i for i, state in at_zero if not self.absorbs(state, sp.S.Zero)]
 
-    def pulls(self) -> dict[tuple[int, int], sp.Expr]:
-        """(i, k): how far state k moves for each unit by which state i is put back on its bound.
+    def pulls(self) -> tuple[dict[tuple[int, int], sp.Expr], dict[int, dict[int, float]]]:
+        """How far state k moves for each unit by which state i is put back on its lower bound.
 
-        It is the regression of k's noise on i's, so it keeps every total that the noise conserves.
+        First by (i, k), the regression of k's noise on i's. Then by i and k, a direction of the
+        noise that only takes from others, and so revives none, for what is left in a corner.
+        Both keep every total that the noise conserves.
         """
         noises = self._fixed_directions()
-        pulls = {}
+        pulls, takes = {}, {}
         for i, state in reversed(list(enumerate(self.system.states))):
-            own = [
-                ({k: c / v[i] for k, c in v.items()}, w * v[i] ** 2) for v, w in noises if i in v
-            ]
             if self.system.bounds(state)[0].is_infinite:
                 continue
+            own = [
+                ({k: c / v[i] for k, c in v.items() if k != i}, weight * v[i] ** 2)
+                for v, weight in noises
+                if i in v
+            ]
             variance = sp.Add(*(weight for _, weight in own))
-            # Where the noise has died out, take from others, which can revive none of them.
-            taking = (v for v, _ in own if all(c.is_negative for k, c in v.items() if k != i))
-            quiet = next(taking, {})
-            for k in sorted({k for v, _ in own for k in v} - {i}):
+            taking = next((v for v, _ in own if all(c < 0 for c in v.values())), None)
+            for k in sorted({k for v, _ in own for k in v}):
                 slope = sp.Add(*(v.get(k, 0) * weight for v, weight in own)) / variance
+                slope = own[0][0][k] if len(own) == 1 else slope
+                quiet = (taking or {}).get(k, 0)
                 noisy = sp.Gt(variance, 0, evaluate=False)
-                pulls[i, k] = (
-                    slope if slope == quiet.get(k) else Where(noisy, slope, quiet.get(k, 0))
-                )
-        return pulls
+                pulls[i, k] = slope if slope == quiet else Where(noisy, slope, quiet)
+            if taking is not None:
+                takes[i] = {k: float(c) for k, c in taking.items()}
+        return pulls, takes
 
     def _fixed_directions(self) -> list[tuple[Direction, sp.Expr]]:
         """Each Wiener process's direction and variance, if all are fixed and conserve a total."""

@@ -1,6 +1,7 @@
 """One step of each SDE scheme, as mathematics. Every target prints it from here."""
 
 from collections.abc import Callable, Sequence
+from itertools import combinations_with_replacement
 
 import sympy as sp
 
@@ -34,7 +35,7 @@ def milstein(sde: SDE, step: sp.Symbol, dW: Sequence[sp.Symbol], safe: Safe) -> 
         )
 
     for i, (state, row) in enumerate(zip(sde.states, sde.noise.tolist(), strict=True)):
-        for j, k in ((j, k) for k in range(len(dW)) for j in range(k + 1)):
+        for j, k in combinations_with_replacement(range(len(dW)), 2):
             bend = along(j, row[k])
             if j != k and not is_zero(bend - along(k, row[j])):
                 raise ModelError(

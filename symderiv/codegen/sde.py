@@ -26,7 +26,7 @@ def source(
     safe = boundaries.safe
     step, dW = sp.Dummy("step"), [sp.Dummy(f"dW_{k}") for k in range(count)]
     increments = SCHEMES[method](system, step, dW, safe)
-    pulls = boundaries.pulls()
+    pulls, takes = boundaries.pulls()
     bounds = [bound for state in states for bound in system.bounds(state)]
     formulas = [*increments, *pulls.values(), *bounds]
     code = python_code(formulas, context.names | {d: d.name for d in (step, *dW)}, "lanes")
@@ -54,6 +54,7 @@ def source(
         bounds=[(next(printed), next(printed)) for _ in states],
         simplex=[states.index(state) for state in system.simplex] * (len(system.simplex) > 1),
         face_absorbs=len(system.simplex) > 1 and boundaries.face_absorbs(),
+        takes=takes,
         owing=boundaries.owing(),
         halting=stop_after_step(context, stop),
     )

@@ -3,6 +3,7 @@
 The choice depends on the model alone, so a seed gives the same paths however many are asked for.
 """
 
+import math
 from typing import Any
 
 import sympy as sp
@@ -74,6 +75,7 @@ def _lane_step(
             _jump([reaction.change.get(state, 0) for reaction in system.reactions] or [0])
             for state in system.states
         ],
+        "unsure": [k for k, rate in enumerate(rates) if not _keeps_its_sign(rate, system)],
         "at_risk": [i for i, state in enumerate(system.states) if state in at_risk],
         "halting": stop_after_step(context, stop),
     }
@@ -86,6 +88,20 @@ def _jump(steps: list[int]) -> str:
         if steps[k] != steps[k + 1]:
             code = f"where(target <= sum_{k}, {float(steps[k])}, {code})"
     return code
+
+
+def _keeps_its_sign(rate: sp.Expr, system: JumpProcess) -> bool:
+    """Whether it is a constant times a product like S I or n (n - 1), at whole counts."""
+    _, varying = rate.as_independent(*system.states, as_Add=False)
+    roots: dict[sp.Symbol, list[int]] = {}
+    for factor in sp.Mul.make_args(varying) if varying.free_symbols else ():
+        base, power = factor.as_base_exp()
+        shift, state = base.as_coeff_Add()
+        plain = state in system.states and state not in system.real_states
+        if not (plain and power in (1, 2, 3) and shift.is_Integer and -8 <= shift <= 0):
+            return False
+        roots.setdefault(state, []).extend([-int(shift)] * int(power))
+    return all(math.prod(n - root for root in own) >= 0 for own in roots.values() for n in range(9))
 
 
 def _may_go_negative(reaction: Reaction, state: sp.Symbol) -> bool:

@@ -11,7 +11,7 @@ from symderiv.notation.names import TIME, spelled_out
 # What the generated functions that hold formulas use for themselves.
 RESERVED = frozenset(
     """t x p np math out range len abs float exp log power sin cos where larger smaller multiply_add
-    uniform work width lane due total lowest target clock valid halt step root_step steps_done
+    uniform_pair draw work width lane due total lowest target clock valid halt step root_step steps_done
     on_face frequencies overshoot until index columns shape slot flags ValueError LANES SHAPES SLOTS
     NUMBERS CLOCK DUE_AT HALT STATE BEFORE LAST_CLOCK STEP ROOT_STEP STEPS_DONE DRAWS SHOWN NO_LANES
     only lane_set normal_pair log_of_positive sweep

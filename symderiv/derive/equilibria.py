@@ -105,6 +105,7 @@ def _margins(sde: SDE, graph: Graph) -> Iterator[sp.Expr]:
     for state, value in graph.items():
         lower, upper = sde.bounds(state)
         yield from (gap for gap in (value - lower, upper - value) if not gap.has(sp.oo, -sp.oo))
+        yield from (p.base for p in value.atoms(sp.Pow) if p.exp.is_Rational and p.exp.q % 2 == 0)
     if sde.simplex:
         yield 1 - sp.Add(*sde.simplex).xreplace(graph)
 

@@ -9,6 +9,7 @@ from symderiv.derive.green import solved
 from symderiv.derive.scale_function import LOWER, UPPER, Diffusion, Interval
 from symderiv.derive.trials import Point
 from symderiv.errors import DerivationError, unknown
+from symderiv.notation.algebra import is_zero
 from symderiv.notation.printers import formula_text
 from symderiv.systems.jump import JumpProcess
 from symderiv.systems.sde import SDE
@@ -91,11 +92,13 @@ def _by_case(
     for choice in product((True, False), repeat=2):
         open_ends = {side for side, is_open in zip(attracts, choice, strict=True) if is_open}
         exact = sp.And(*(c if s in open_ends else ~c for s, c in attracts.items()))
-        if exact is not sp.false:
-            trials = [point for point in diffusion.trials if _holds(exact, point)]
+        if exact is not sp.false and not (all(choice) and _exclusive(*attracts.values())):
+            trials = diffusion.trials_where(exact)
             cases.append((answer(open_ends, trials), sp.And(*(attracts[s] for s in open_ends))))
     return sp.Piecewise(*cases[:-1], (cases[-1][0], True))
 
 
-def _holds(condition: sp.Basic, point: Point) -> bool:
-    return not condition.has(sp.Integral) and condition.xreplace(point) is sp.true
+def _exclusive(first: sp.Basic, second: sp.Basic) -> bool:
+    """Whether two conditions are a > b and a < b."""
+    both = first.is_Relational and second.is_Relational
+    return both and is_zero(first.gts - first.lts + second.gts - second.lts)

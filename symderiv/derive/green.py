@@ -24,7 +24,9 @@ def solved(
     if short == plain or fragile or short.has(sp.nan, sp.zoo):
         return plain
     if not short.has(sp.Integral, sp.oo):
-        forms = [short, _collected(short, diffusion.state)]
+        top, bottom = sp.fraction(short) if short.has(sp.exp) else (short, sp.S.One)
+        flat = sp.powsimp(sp.expand_mul(top), combine="exp")
+        forms = [short, _collected(flat, diffusion.state) / bottom]
         if not short.has(sp.exp, sp.log):
             forms.append(shortest(short, [diffusion.state]))
         short = min(forms, key=length)
@@ -82,8 +84,9 @@ class Green:
             there = self._end_value(primitive, side)
             here = self._end_value(primitive, -side) if whole else primitive
             if there is not None and here is not None:
-                difference = side * (there - here)
-                return _collected(difference, self.state)
+                if there.is_infinite or here.is_infinite:
+                    return sp.oo
+                return _collected(side * (there - here), self.state)
         variable = self.diffusion.variables[depth]
         limits = (self.ends[-side] if whole else self.state, self.ends[side])[::side]
         function = positive_factors(

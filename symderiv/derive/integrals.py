@@ -5,8 +5,9 @@ from collections.abc import Collection
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from symderiv.derive.rational import KINKS, lowest_terms
 from symderiv.notation.algebra import bounded, is_zero, signed_symbols
-from symderiv.notation.quadrature import Quadrature
+from symderiv.notation.quadrature import Integral
 from symderiv.notation.tidy import length
 
 EFFORT = 800_000
@@ -15,7 +16,7 @@ _READABLE = (
     *(sp.asin, sp.acos, sp.atan, sp.asinh, sp.acosh, sp.atanh),
 )
 _UNFINISHED = (sp.nan, sp.zoo, sp.Limit, sp.AccumBounds, sp.sign, sp.I, sp.Piecewise)
-_ROUGH = (AppliedUndef, sp.Integral, sp.Piecewise, sp.Max, sp.Min, sp.Abs, sp.sign, sp.floor)
+_ROUGH = (AppliedUndef, sp.Integral, *KINKS)
 
 
 def antiderivative(
@@ -41,19 +42,24 @@ def antiderivative(
 
 
 def _is_hopeless(function: sp.Expr, variable: sp.Symbol) -> bool:
-    """Whether this is of the kind of the beta, gamma or exponential integral, to spare a search."""
+    """Whether this is like the beta, gamma, dilogarithm or exponential integral."""
     powers = [f.as_base_exp() for f in sp.Mul.make_args(function)]
     algebraic = [(b, e) for b, e in powers if b.has(variable) and b.is_polynomial(variable)]
     irregular = [base for base, exponent in algebraic if not exponent.is_Rational]
     singular = [base for base, exponent in algebraic if not (exponent.is_Integer and exponent > 0)]
+    logs = {call.args[0] for call in function.atoms(sp.log) if call.has(variable)}
+    if len(logs) == 1 and any(exponent == -1 and base not in logs for base, exponent in algebraic):
+        return True
     return bool(singular) and (function.has(sp.exp) or (bool(irregular) and len(singular) > 1))
 
 
 def _integrate(function: sp.Expr, variable: sp.Symbol) -> sp.Expr:
     if function.is_rational_function(variable):
-        function = sp.apart(function, variable)
+        function = _partial_fractions(function, variable)
     elif (gaussian := _gaussian(function, variable)) is not None:
         return gaussian
+    else:
+        function = sp.powsimp(sp.expand_mul(function, deep=False), combine="exp")
     total = sp.S.Zero
     for term in sp.Add.make_args(function):
         constant, varying = term.as_independent(variable, as_Add=False)
@@ -62,9 +68,48 @@ def _integrate(function: sp.Expr, variable: sp.Symbol) -> sp.Expr:
         if slope != 0 and not sp.Tuple(slope, exponent).has(variable):
             power = sp.log(base) if exponent == -1 else base ** (exponent + 1) / (exponent + 1)
             total += constant * power / slope
+        elif (wave := _damped_wave(varying, variable)) is not None:
+            total += constant * wave
         else:
             total += constant * _search(varying, variable)
     return total
+
+
+def _partial_fractions(function: sp.Expr, variable: sp.Symbol) -> sp.Expr:
+    """With a letter for each long coefficient, since each symbol adds much effort."""
+    letters: dict[sp.Expr, sp.Symbol] = {}
+    factors = []
+    for factor in sp.Mul.make_args(lowest_terms(function)):
+        base, exponent = factor.as_base_exp()
+        if base.is_Add and base.has(variable):
+            terms = ((k, sp.factor(c)) for (k,), c in sp.Poly(base, variable).terms())
+            masked = (
+                (c if len(c.free_symbols) < 2 else letters.setdefault(c, sp.Dummy())) * variable**k
+                for k, c in terms
+            )
+            factor = sp.Add(*masked) ** exponent
+        factors.append(factor)
+    parts = sp.Add.make_args(sp.apart(sp.Mul(*factors), variable))
+    meanings = {letter: coefficient for coefficient, letter in letters.items()}
+    return sp.Add(*(part.xreplace(meanings) for part in parts))
+
+
+def _damped_wave(term: sp.Expr, variable: sp.Symbol) -> sp.Expr | None:
+    """The integral of polynomial × exp(linear) × sine or cosine(linear), by parts."""
+    factors = sp.Mul.make_args(term)
+    growths = [factor for factor in factors if isinstance(factor, sp.exp)]
+    wave = next((factor for factor in factors if isinstance(factor, sp.sin | sp.cos)), sp.S.One)
+    polynomial = sp.Mul(*(factor for factor in factors if factor not in (*growths, wave)))
+    rate = sp.Add(*(growth.exp for growth in growths)).diff(variable)
+    frequency = wave.args[0].diff(variable) if wave.args else sp.S.Zero
+    size = rate**2 + frequency**2
+    if size == 0 or size.has(variable) or not polynomial.is_polynomial(variable):
+        return None
+    total = sp.S.Zero
+    while polynomial != 0:
+        wave = (rate * wave - wave.diff(variable)) / size
+        total, polynomial = total + polynomial * wave, -polynomial.diff(variable)
+    return sp.Mul(*growths) * total
 
 
 def _search(function: sp.Expr, variable: sp.Symbol) -> sp.Expr:
@@ -142,4 +187,4 @@ def definite(
 
 def unevaluated(function: sp.Expr, variable: sp.Symbol, start: sp.Expr, end: sp.Expr) -> sp.Expr:
     constant, varying = function.as_independent(variable, as_Add=False)
-    return constant * Quadrature(varying, (variable, start, end))
+    return constant * Integral(varying, (variable, start, end))

@@ -1,15 +1,18 @@
 """Fractions in lowest terms and small linear systems, in bounded effort."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import sympy as sp
 from sympy.polys.matrices import DomainMatrix
 from sympy.polys.matrices.exceptions import DMNonInvertibleMatrixError
 
 from symderiv.notation.algebra import bounded
-from symderiv.notation.tidy import length, tidy
+from symderiv.notation.tidy import expanded_terms, length, tidy
 
 EFFORT = 20_000_000
+MAX_TERMS_TO_REGROUP = 60
+KINKS = (sp.Piecewise, sp.Max, sp.Min, sp.Abs, sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.Mod)
 
 
 def _masked(expression: sp.Expr, letters: dict[sp.Expr, sp.Symbol]) -> sp.Expr:
@@ -20,24 +23,37 @@ def _masked(expression: sp.Expr, letters: dict[sp.Expr, sp.Symbol]) -> sp.Expr:
         return expression.func(*(_masked(part, letters) for part in expression.args))
     if expression.is_Pow and expression.exp.is_Integer:
         return _masked(expression.base, letters) ** expression.exp
+    if expression.is_Pow and expression.exp.is_Rational and expression.exp.q == 2:
+        root = letters.setdefault(sp.sqrt(expression.base), sp.Dummy())
+        return root * _masked(expression.base, letters) ** (expression.exp - sp.S.Half)
     return letters.setdefault(expression, sp.Dummy())
 
 
-def lowest_terms(expression: sp.Expr, effort: int = 4_000_000) -> sp.Expr:
+def lowest_terms(expression: sp.Expr) -> sp.Expr:
     """One factored fraction, or the expression as it came if that takes too long."""
+    return sp.Mul(*map(_reduced_factor, sp.Mul.make_args(sp.S(expression))))
+
+
+@lru_cache(maxsize=4096)
+def _reduced_factor(factor: sp.Expr) -> sp.Expr:
+    if factor.is_Pow and factor.exp.is_Integer:
+        return _reduced_factor(factor.base) ** factor.exp
+    letters: dict[sp.Expr, sp.Symbol] = {}
+    masked = _masked(factor, letters)
+    if not masked.is_Add:
+        return factor
 
     def work() -> sp.Expr:
-        letters: dict[sp.Expr, sp.Symbol] = {}
-        masked = _masked(sp.S(expression), letters)
-        if masked.is_number:
-            return expression
-        field = sp.QQ.frac_field(*sp.ordered(masked.free_symbols))
-        fraction = field.from_sympy(masked)
-        above, below = (sp.factor(part.as_expr()) for part in (fraction.numer, fraction.denom))
-        return (above / below).xreplace({letter: part for part, letter in letters.items()})
+        fraction = sp.QQ.frac_field(*sp.ordered(masked.free_symbols)).from_sympy(masked)
+        return _factored(fraction.numer.as_expr()) / _factored(fraction.denom.as_expr())
 
-    result = bounded(work, effort)
-    return expression if result is None else result
+    result = bounded(work, EFFORT // 4)
+    return factor if result is None else result.xreplace({v: k for k, v in letters.items()})
+
+
+@lru_cache(maxsize=4096)
+def _factored(polynomial: sp.Expr) -> sp.Expr:
+    return sp.factor(polynomial)
 
 
 def shortest(expression: sp.Expr, states: Sequence[sp.Symbol] = ()) -> sp.Expr:
@@ -45,11 +61,12 @@ def shortest(expression: sp.Expr, states: Sequence[sp.Symbol] = ()) -> sp.Expr:
     reduced = lowest_terms(expression)
     if any(not power.exp.is_Integer for power in reduced.atoms(sp.Pow)):
         reduced = lowest_terms(reduced)  # roots that were squared are plain again
-    by_factor = sp.Mul(*(tidy(factor, states) for factor in sp.Mul.make_args(reduced)))
-    forms = [tidy(by_factor, states)]
-    if length(expression) < 3 * length(forms[0]):
-        forms.append(tidy(expression, states))
-    return min(forms, key=length)
+    forms = [sp.Mul(*(tidy(factor, states) for factor in sp.Mul.make_args(reduced)))]
+    if expanded_terms(forms[0], denominators=True) <= MAX_TERMS_TO_REGROUP:
+        forms.insert(0, tidy(forms[0], states))
+        if length(expression) < 3 * length(forms[0]):
+            forms.append(tidy(expression, states))
+    return min([*forms, expression], key=length)
 
 
 def solve_linear(matrix: sp.Matrix, right: sp.Matrix) -> sp.Matrix | None:
@@ -85,3 +102,8 @@ def solve_symmetric(
     if solution is None:
         return None
     return sp.Matrix(size, size, lambda i, j: solution[pairs.index((min(i, j), max(i, j)))])
+
+
+def has_kink(expression: sp.Expr, symbols: Sequence[sp.Symbol]) -> bool:
+    """Whether there is a kink or a step in these symbols, which derivatives do not show."""
+    return any(part.has(*symbols) for part in expression.atoms(*KINKS))

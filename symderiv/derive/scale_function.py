@@ -57,48 +57,52 @@ class Diffusion:
         for letter in letters[:3]:
             self.variables.append(fresh_symbol(letter, taken + self.variables))
         self.is_abstract = sp.Tuple(self.drift, self.variance).has(AppliedUndef)
-        self.trials = self._valid_trials()
+        above, below = sp.fraction(lowest_terms(self.variance))
+        self._zeros = self._roots(above)
+        self._poles = self._roots(below * sp.denom(lowest_terms(self.drift)))
+        self._check_variance()
         self.pull = shortest(2 * self.drift / self.variance, sde.states)
 
     def inside(self, point: Point, share: float) -> Point:
         lower, upper = (end.xreplace(point) for end in self.ends.values())
         return point | {self.state: between(lower, upper, share)}
 
-    def _valid_trials(self) -> list[Point]:
-        """Parameter values, of either sign, at which the variance is positive throughout."""
-        zeros = self._zeros()
-
-        def valid(signs: bool) -> Iterator[Point]:
-            for point in parameter_trials(self.sde, signs=signs):
-                lower, upper = (end.xreplace(point) for end in self.ends.values())
-                values = (value_at(self.variance, self.inside(point, s)) for s in _SHARES)
-                roots = (value_at(zero, point) for zero in zeros)
-                if (
-                    (upper - lower).is_extended_positive
-                    and all(value is not None and value > 0 for value in values)
-                    and not any(r is not None and lower + 1e-20 < r < upper - 1e-20 for r in roots)
-                ):
-                    yield point
-
-        if self.is_abstract:
+    def trials_where(self, condition: sp.Basic = sp.true) -> list[Point]:
+        """A few parameter values, of either sign, that meet a condition."""
+        if self.is_abstract or condition.has(sp.Integral):
             return []
-        trials = list(islice(valid(False), 2))
-        if not trials:
-            lower, upper = map(formula_text, self.ends.values())
-            found = f" It is zero at {', '.join(map(formula_text, zeros))}." if zeros else ""
-            raise DerivationError(
-                f"The variance {formula_text(self.variance, [self.state])} is not positive for "
-                f"all {self.state} between {lower} and {upper}.{found} Give the interval with "
-                "between=(lower, upper). For a time to extinction below a ceiling, add "
-                "reflecting='upper'."
-            )
-        return [*trials, *islice(valid(True), 3)]
+        return [*islice(self._valid(condition, False), 2), *islice(self._valid(condition, True), 2)]
 
-    def _zeros(self) -> list[sp.Expr]:
-        factors = (
-            f.as_base_exp()[0] for f in sp.Mul.make_args(sp.numer(lowest_terms(self.variance)))
+    def _valid(self, condition: sp.Basic, signs: bool) -> Iterator[Point]:
+        """Trial values at which the variance is positive throughout the interval."""
+        for point in parameter_trials(self.sde, signs=signs):
+            lower, upper = (end.xreplace(point) for end in self.ends.values())
+            values = (value_at(self.variance, self.inside(point, share)) for share in _SHARES)
+            roots = (value_at(zero, point) for zero in (*self._zeros, *self._poles))
+            if (
+                (upper - lower).is_extended_positive
+                and all(value is not None and value > 0 for value in values)
+                and not any(r is not None and lower + 1e-20 < r < upper - 1e-20 for r in roots)
+                and _holds(condition, point)
+            ):
+                yield point
+
+    def _check_variance(self) -> None:
+        if self.is_abstract or next(self._valid(sp.true, False), None):
+            return
+        lower, upper = map(formula_text, self.ends.values())
+        found = (("It is zero", self._zeros), ("The equation is singular", self._poles))
+        places = "".join(f" {k} at {', '.join(map(formula_text, v))}." for k, v in found if v)
+        raise DerivationError(
+            f"The variance {formula_text(self.variance, [self.state])} must be positive, and the "
+            f"drift finite, for all {self.state} between {lower} and {upper}.{places} Give the "
+            "interval with between=(lower, upper). For a time to extinction below a ceiling, add "
+            "reflecting='upper'."
         )
-        polynomials = (f.as_poly(self.state) for f in factors if f.has(self.state))
+
+    def _roots(self, product: sp.Expr) -> list[sp.Expr]:
+        bases = (factor.as_base_exp()[0] for factor in sp.Mul.make_args(product))
+        polynomials = (base.as_poly(self.state) for base in bases if base.has(self.state))
         return [tidy(r) for p in polynomials if p and p.degree() <= 2 for r in sp.roots(p)]
 
     def limit(self, function: sp.Expr, side: int) -> sp.Expr | None:
@@ -184,7 +188,9 @@ class Diffusion:
         exponent = antiderivative(-self.pull, self.state, self.positive)
         if exponent is not None:
             density = self._exponential(exponent)
-            points = (self.inside(p, share) for p in self.trials for share in (0.1, 0.5, 0.9))
+            points = (
+                self.inside(p, share) for p in self.trials_where() for share in (0.1, 0.5, 0.9)
+            )
             if all((v := value_at(density, point)) is not None and v > 0 for point in points):
                 return density
         inner = self.variables[2]
@@ -217,7 +223,7 @@ class Diffusion:
         return sp.Mul(*factors) * sp.exp(tidy(varying, [self.state]))
 
     def with_real_logs(self, primitive: sp.Expr) -> sp.Expr:
-        """An antiderivative changed by a constant, so that its logarithms have positive arguments."""
+        """An antiderivative changed by a constant, so that its logarithms are real."""
 
         def positive(argument: sp.Expr) -> sp.Expr:
             if argument.is_polynomial(self.state) and sp.degree(argument, self.state) == 1:
@@ -238,6 +244,13 @@ class Diffusion:
             c: sp.log(positive(c.args[0])) for c in calls if _is_added(c, primitive, self.state)
         }
         return primitive.xreplace(swaps)
+
+
+def _holds(condition: sp.Basic, point: Point) -> bool:
+    try:
+        return condition.xreplace(point) is sp.true
+    except TypeError:  # a comparison of complex numbers
+        return False
 
 
 def _is_added(call: sp.Expr, primitive: sp.Expr, state: sp.Symbol) -> bool:

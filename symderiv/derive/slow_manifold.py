@@ -7,6 +7,7 @@ for z, whose first two derivatives on the manifold follow from its being constan
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from symderiv.derive.equilibria import (
@@ -23,7 +24,7 @@ from symderiv.derive.rational import lowest_terms, shortest, solve_linear, solve
 from symderiv.derive.time_scales import Scales, Small, split_scales
 from symderiv.derive.trials import positive_factors
 from symderiv.errors import DerivationError, warn
-from symderiv.notation.algebra import derivative, jacobian
+from symderiv.notation.algebra import derivative, jacobian, value_at
 from symderiv.notation.names import TIME
 from symderiv.notation.parser import Formula
 from symderiv.notation.printers import formula_text
@@ -75,7 +76,11 @@ def slow_manifold(
         "weak_forces": tidied(on_manifold(scales.weak)),
         "noise_induced_drift": tidied(on_manifold(scales.induced) + curvature),
     }
-    noise = signed(_reduced_noise(projection, scales.noise.xreplace(found.graph), kept))
+    noise, whole = (matrix.xreplace(found.graph) for matrix in (scales.noise, source.noise))
+    # Where the fast processes move nothing along the manifold, the weak ones are all the noise.
+    if noise != whole and _rank(projection * noise, found) < len(kept):
+        noise = whole
+    noise = signed(_reduced_noise(projection, noise, kept))
     if sp.Tuple(*terms.values(), noise).has(sp.nan, sp.zoo, sp.DiracDelta):
         raise DerivationError(
             f"The equations are not smooth on the manifold {describe(found.graph)}, so the "
@@ -142,7 +147,7 @@ def _kept_states(sde: SDE, keep: Iterable[Any] | None, given: Graph | None) -> l
         )
     if given is not None and list(given) != others:
         raise DerivationError(
-            f"manifold must give exactly the states that are not kept: {', '.join(map(str, others))}."
+            f"manifold must give exactly the states not kept: {', '.join(map(str, others))}."
         )
     if len(others) > MAX_FAST_STATES:
         raise DerivationError(
@@ -207,11 +212,24 @@ def _solved(solution: sp.Matrix | None) -> sp.Matrix:
     return solution
 
 
+def _rank(noise: sp.Matrix, manifold: Manifold) -> int:
+    """The number of directions in which the noise acts, at a trial point; 0 if unknown."""
+    values = [value_at(entry, point) for point in manifold.attracting[:1] for entry in noise]
+    if not values or None in values:
+        return 0
+    sizes = np.linalg.svd(np.array(values, dtype=float).reshape(noise.shape), compute_uv=False)
+    return int((sizes > max(1e-12 * sizes[0], 1e-20)).sum())
+
+
 def _reduced_noise(
     projection: sp.Matrix, noise: sp.Matrix, kept: Sequence[sp.Symbol]
 ) -> sp.ImmutableMatrix:
-    projected = projection * noise
-    columns = [projected[:, j].applyfunc(lambda e: shortest(e, kept)) for j in range(noise.cols)]
+    columns = []
+    for column in (noise[:, j] for j in range(noise.cols)):
+        entries = [set(sp.Mul.make_args(entry)) for entry in column if entry != 0]
+        shared = sp.Mul(*set.intersection(*entries)) if entries else sp.S.One
+        projected = (projection * (column / shared)).applyfunc(lambda e: shortest(e, kept))
+        columns.append(projected * shortest(shared, kept))
     columns = [column for column in columns if any(column)] or [sp.zeros(len(kept), 1)]
     if len(kept) > 1 or len(columns) == 1:
         return sp.ImmutableMatrix(sp.Matrix.hstack(*columns))

@@ -23,7 +23,7 @@ Small = str | sp.Expr | Iterable[str | sp.Expr] | Mapping[Any, Formula]
 
 
 class Scales(NamedTuple):
-    """drift = fast + weak + induced, to first order in what is small."""
+    """drift = fast + weak + induced to first order in what is small; the noise to leading order."""
 
     fast: sp.Matrix
     weak: sp.Matrix

@@ -4,11 +4,10 @@ SymPy evaluates an inner integral afresh at each node of the outer one, which ta
 each is tabulated once, as Chebyshev series on panels that crowd towards the ends of the range.
 """
 
-import bisect
 import math
 from collections.abc import Callable
-from functools import lru_cache
-from typing import Any, NamedTuple
+from functools import cached_property, lru_cache
+from typing import Any
 
 import mpmath as mp
 import numpy as np
@@ -21,14 +20,15 @@ from symderiv.errors import DerivationError
 DIGITS = 80  # so that 1 - x keeps its digits in the last panel
 MAX_PIECES = 6000
 _WIDTH, _SURE_PANELS, _LAST_PANEL = 3, 9, 45
+_DIVERGING = 0.9999  # the ratio of one panel to the last
 _NODES = chebyshev.chebpts1(20)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 
 Number = Any  # an mpmath number: it neither overflows nor underflows
 
 
-class Quadrature(sp.Integral):
-    """An Integral whose `evalf` gives about eight digits, and infinity where it diverges."""
+class Integral(sp.Integral):
+    """SymPy's Integral, whose `evalf` gives about eight digits, or infinity if it diverges."""
 
     def _eval_evalf(self, prec: int) -> sp.Expr | None:
         if self.free_symbols or self.has(AppliedUndef):
@@ -37,20 +37,20 @@ class Quadrature(sp.Integral):
 
 
 @lru_cache(maxsize=256)
-def _value(integral: Quadrature) -> sp.Expr:
+def _value(integral: Integral) -> sp.Expr:
     function, variable, *limits = _parts(integral)
     with mp.workdps(DIGITS):
         start, end = map(_number, limits)
         if start == end:
             return sp.S.Zero
-        table = _Table(function, variable, min(start, end), max(start, end), outermost=True)
+        table = _Table(function, variable, min(start, end), max(start, end))
         total = table.whole() * (1 if start < end else -1)
     return sp.Float(total, 15) if mp.isfinite(total) else sp.oo * int(mp.sign(total))
 
 
 def _parts(integral: sp.Integral) -> tuple[sp.Expr, sp.Symbol, sp.Expr, sp.Expr]:
     *inner, (variable, start, end) = integral.limits
-    function = Quadrature(integral.function, *inner) if inner else integral.function
+    function = Integral(integral.function, *inner) if inner else integral.function
     return function, variable, start, end
 
 
@@ -63,30 +63,63 @@ def _number(value: sp.Expr) -> Number:
     return mp.mpf(number._to_mpmath(mp.mp.prec))
 
 
-class _Piece(NamedTuple):
-    """The integral from `left` to a point is `scale` times a Chebyshev series."""
+class _Piece:
+    """The integrand on a stretch, as `scale` times a Chebyshev series. It is halved on demand."""
 
-    left: float
-    right: float
-    scale: Number
-    series: list[float]
-    total: Number
+    def __init__(self, table: "_Table", left: float, right: float) -> None:
+        self.table, self.left, self.right = table, left, right
+        half, self.middle = (right - left) / 2, (right + left) / 2
+        values = table.sample(self.middle, half)
+        sizes = [abs(value) for value in values]
+        self.scale = max(sizes) or mp.mpf(1)
+        series = _TO_SERIES @ [float(value / self.scale) for value in values]
+        error = float(abs(series[-2:]).max())
+        self.is_fine = error <= table.tolerance
+        if half < 1e-11 and not self.is_fine:  # a step, unless it is a slope too steep to follow
+            self.is_fine = True
+            table.require(len(set(sizes)) < 3 or min(sizes) == 0 or self.scale < 1e9 * min(sizes))
+        # A rough fit bounds the error only if no narrow peak can hide between its nodes.
+        tame = error < 1e-3 or sizes in (sorted(sizes), sorted(sizes, reverse=True))
+        edges = table.sample(self.middle, half, (-1, 1)) if tame and error >= 1e-3 else []
+        self.doubt = max([self.scale * error, *map(abs, edges)]) * half if tame else mp.inf
+        self.primitive = (chebyshev.chebint(series, lbnd=-1) * half).tolist()
+        self.estimate = self.scale * sum(self.primitive)
 
-    def up_to(self, place: float) -> Number:
-        x = (2 * place - self.left - self.right) / (self.right - self.left)
+    @cached_property
+    def halves(self) -> tuple["_Piece", "_Piece"]:
+        cuts = (self.left, self.middle), (self.middle, self.right)
+        return _Piece(self.table, *cuts[0]), _Piece(self.table, *cuts[1])
+
+    def total(self, beside: Number = 0) -> Number:
+        """The integral, as exact as is needed for adding it to `beside`."""
+        rough = self.is_fine or self.doubt < self.table.tolerance * abs(beside)
+        return self.estimate if rough else self._refined
+
+    @cached_property
+    def _refined(self) -> Number:
+        larger, smaller = sorted(self.halves, key=lambda half: half.scale, reverse=True)
+        first = larger.total()
+        return first + smaller.total(first)
+
+    def part(self, place: float, side: int) -> Number:
+        """The integral from a place to the lower (side -1) or upper (side 1) end of the piece."""
+        if not self.is_fine:
+            own, other = self.halves if place < self.middle else self.halves[::-1]
+            near = own.part(place, side)
+            return near + other.total(near) if (place < self.middle) == (side > 0) else near
+        x = (place - self.middle) / (self.right - self.middle)
         previous = current = 0.0
-        for coefficient in self.series[:0:-1]:
+        for coefficient in self.primitive[:0:-1]:
             previous, current = current, coefficient + 2 * x * current - previous
-        return self.scale * (self.series[0] + x * current - previous)
+        below = self.scale * (self.primitive[0] + x * current - previous)
+        return below if side < 0 else self.estimate - below
 
 
 class _Table:
     """Integrals of one function over parts of (low, high), which is mapped to the whole line."""
 
-    def __init__(
-        self, function: sp.Expr, variable: sp.Symbol, low: Number, high: Number, outermost: bool
-    ) -> None:
-        self.low, self.high, self.outermost = low, high, outermost
+    def __init__(self, function: sp.Expr, variable: sp.Symbol, low: Number, high: Number) -> None:
+        self.low, self.high = low, high
         inner = _outermost_integrals(function)
         slots = {integral: sp.Dummy() for integral in inner}
         self.inner = [self._running(integral, variable) for integral in inner]
@@ -95,9 +128,9 @@ class _Table:
         )
         # An integrand that holds integrals is only as smooth as they are exact.
         self.tolerance = 1e-13 * 100.0 ** min(_depth(function), 2)
-        self.panels: dict[int, tuple[list[_Piece], list[Number], list[Number]]] = {}
+        self.panels: dict[int, _Piece] = {}
         self.sums: dict[tuple[int, int], Number] = {}
-        self.largest, self.pieces = mp.mpf(0), 0
+        self.pieces = 0
 
     def _running(self, integral: sp.Integral, variable: sp.Symbol) -> Callable[[Number], Number]:
         """An inner integral as a function of the outer variable, which is one of its limits."""
@@ -109,7 +142,7 @@ class _Table:
         if variable not in (start, end) or (function * fixed).has_free(variable):
             raise DerivationError(f"Cannot evaluate the inner integral {integral}.")
         anchor = _number(fixed)
-        table = _Table(function, own, min(self.low, anchor), max(self.high, anchor), False)
+        table = _Table(function, own, min(self.low, anchor), max(self.high, anchor))
         if anchor in (table.low, table.high):
             side = -1 if anchor == table.low else 1
             return lambda x: -side * sign * table.from_end(x, side)
@@ -144,98 +177,67 @@ class _Table:
             )
         return value.real * slope
 
-    def _fit(self, left: float, right: float) -> list[_Piece]:
+    def sample(self, middle: float, half: float, nodes: Any = _NODES) -> list[Number]:
         self.pieces += 1
-        if self.pieces > MAX_PIECES:
-            raise DerivationError(
-                "The integrand varies too fast to integrate at these values. Narrow the interval, "
-                "or use a smaller population size."
-            )
-        half, middle = (right - left) / 2, (right + left) / 2
-        values = [self._integrand(mp.mpf(middle) + half * float(node)) for node in _NODES]
-        scale = max(map(abs, values)) or mp.mpf(1)
-        series = _TO_SERIES @ [float(value / scale) for value in values]
-        error = float(abs(series[-2:]).max())
-        # Only the whole of the outermost integral is wanted, so its small parts may be rough.
-        negligible = self.outermost and scale * error < self.tolerance * self.largest
-        if error > self.tolerance and half > 1e-10 and not (negligible and _is_tame(values, error)):
-            if abs(values[0]) > abs(values[-1]):
-                return self._fit(left, middle) + self._fit(middle, right)
-            upper = self._fit(middle, right)
-            return self._fit(left, middle) + upper
-        primitive = chebyshev.chebint(series, lbnd=-1) * half
-        total = scale * float(primitive.sum())
-        self.largest = max(self.largest, abs(total))
-        return [_Piece(left, right, scale, primitive.tolist(), total)]
+        self.require(self.pieces < MAX_PIECES)
+        return [self._integrand(mp.mpf(middle) + half * float(node)) for node in nodes]
 
-    def _panel(self, index: int) -> tuple[list[_Piece], list[Number], list[Number]]:
-        """A panel's pieces, and the sums of those before and after each cut."""
+    def require(self, condition: bool) -> None:
+        if not condition:
+            raise DerivationError(
+                "The integrand varies too fast to integrate at these values. Narrow the interval "
+                "with between=, or use a smaller population size."
+            )
+
+    def _panel(self, index: int) -> _Piece:
         if index not in self.panels:
-            pieces = self._fit(index * _WIDTH, (index + 1) * _WIDTH)
-            before, after = [mp.mpf(0)], [mp.mpf(0)]
-            for first, last in zip(pieces, reversed(pieces), strict=True):
-                before.append(before[-1] + first.total)
-                after.append(after[-1] + last.total)
-            self.panels[index] = pieces, before, after[::-1]
+            self.panels[index] = _Piece(self, index * _WIDTH, (index + 1) * _WIDTH)
         return self.panels[index]
 
-    def _total(self, index: int) -> Number:
-        return self._panel(index)[1][-1]
-
-    def _beyond(self, index: int, side: int) -> Number:
-        """The sum of the panels from `index` to one end. A power law there is a geometric series."""
-        if (index, side) in self.sums:
-            return self.sums[index, side]
-        if index * side < _SURE_PANELS:
-            total = self._total(index)
-            self.sums[index, side] = total + self._beyond(index + side, side)
-            return self.sums[index, side]
-        total, estimate, ratio = self._total(index), mp.nan, mp.nan
+    def _beyond(self, index: int, side: int, beside: Number = 0) -> Number:
+        """The sum of the panels from `index` to an end, where a power law is a geometric series."""
+        total = last = self._panel(index).total(beside)
+        estimate = ratio = mp.nan
         for step in range(index + side, side * _LAST_PANEL, side):
-            last, this = self._total(step - side), self._total(step)
-            total += this
-            ratio = this / last if last else mp.mpf(0)
-            earlier, estimate = (
-                estimate,
-                total + this * ratio / (1 - ratio) if ratio < 0.9999 else mp.nan,
-            )
-            weight = self.largest if self.outermost else abs(total)
-            if abs(this) <= 1e-17 * weight or abs(estimate - earlier) < self.tolerance * weight:
-                self.sums[index, side] = total if abs(this) <= 1e-17 * weight else estimate
-                return self.sums[index, side]
-            if ratio > 1e9:
-                break
-        if ratio >= 0.9999:
+            this = self._panel(step).total(abs(beside) + abs(total))
+            total, ratio, last = total + this, this / last if last else mp.mpf(0), this
+            earlier = estimate
+            estimate = total + this * ratio / (1 - ratio) if ratio < _DIVERGING else mp.nan
+            if step * side < _SURE_PANELS:
+                continue
+            weight = abs(beside) + abs(total)
+            if abs(this) <= 1e-17 * weight:
+                return total
+            if abs(estimate - earlier) < self.tolerance * weight:
+                return estimate
+        if ratio >= _DIVERGING:
             return mp.inf * mp.sign(total)
         raise DerivationError("The integral converges too slowly at an end to be evaluated.")
 
-    def _in_panel(self, x: Number) -> tuple[int, Number, Number]:
-        """The panel that holds x, and the parts of it that lie below and above x."""
+    def from_end(self, x: Number, side: int) -> Number:
         place = self._place(x)
         index = math.floor(place / _WIDTH)
-        pieces, before, after = self._panel(index)
-        at = max(bisect.bisect_right(pieces, place, key=lambda piece: piece.left) - 1, 0)
-        part = pieces[at].up_to(place)
-        return index, before[at] + part, pieces[at].total - part + after[at + 1]
-
-    def from_end(self, x: Number, side: int) -> Number:
-        index, below, above = self._in_panel(x)
-        return (below if side < 0 else above) + self._beyond(index + side, side)
+        if (index, side) not in self.sums:
+            self.sums[index, side] = self._beyond(index + side, side)
+        return self._panel(index).part(place, side) + self.sums[index, side]
 
     def from_middle(self, x: Number) -> Number:
-        index, below, above = self._in_panel(x)
-        if index >= 0:
-            return below + mp.fsum(map(self._total, range(index)))
-        return -above - mp.fsum(map(self._total, range(index + 1, 0)))
+        place = self._place(x)
+        index = math.floor(place / _WIDTH)
+        passed, sign = (range(index), 1) if index >= 0 else (range(index + 1, 0), -1)
+        if (index, 0) not in self.sums:
+            self.sums[index, 0] = mp.fsum(self._panel(k).total() for k in passed)
+        return sign * (self._panel(index).part(place, -sign) + self.sums[index, 0])
 
     def whole(self) -> Number:
-        return self._beyond(0, 1) + self._beyond(-1, -1)
-
-
-def _is_tame(values: list[Number], error: float) -> bool:
-    """Whether no narrow peak can hide between the nodes."""
-    sizes = [abs(value) for value in values]
-    return error < 1e-3 or max(sizes) in (sizes[0], sizes[-1])
+        far = _SURE_PANELS - 1
+        for side in (-1, 1):
+            sizes = [abs(self._panel(side * k).estimate) for k in (far - 2, far - 1, far)]
+            infinite = mp.isinf(self.high if side > 0 else self.low)
+            if infinite and sizes[2] > mp.exp(1e6) * sizes[1] > mp.exp(1e6) * sizes[0]:
+                return mp.inf * mp.sign(self._integrand(side * far * _WIDTH))  # beyond any power
+        upper = self._beyond(0, 1)
+        return upper if mp.isinf(upper) else upper + self._beyond(-1, -1, upper)
 
 
 def _outermost_integrals(expression: sp.Basic) -> list[sp.Integral]:

@@ -1,0 +1,107 @@
+"""The growth of a rare mutant y among residents that all have the trait x."""
+
+import sympy as sp
+
+from symderiv.derive.traits.arrivals import influx_channels
+from symderiv.derive.traits.small_steps import step_moments
+from symderiv.errors import DerivationError
+from symderiv.notation.algebra import bounded, generic_values, is_zero, value_at
+from symderiv.notation.functionals import PHI, X, Y, at, integrals, partial, unwrapped
+from symderiv.notation.names import TIME
+from symderiv.notation.parser import Formula
+from symderiv.notation.printers import formula_text
+from symderiv.notation.tidy import tidy
+from symderiv.systems.trait import TraitModel
+from symderiv.systems.trait_kernel import default_values
+
+RESIDENTS = sp.Dummy("n")
+
+
+def among_residents(expression: sp.Expr) -> sp.Expr:
+    """A rate at Y when phi is a point mass of size RESIDENTS at X."""
+
+    def collapsed(part: sp.Expr) -> sp.Expr:
+        swaps = {}
+        for integral in integrals(part):
+            mass = sp.Dummy()
+            body = collapsed(integral.function).xreplace({PHI(integral.variable): mass})
+            weight = partial(body, mass)
+            if weight.has(mass):
+                return part
+            rest = integral.over(body.xreplace({mass: sp.S.Zero}))
+            swaps[integral] = RESIDENTS * weight.xreplace({integral.variable: X}) + rest
+        return part.xreplace(swaps)
+
+    result = collapsed(at(expression, Y))
+    if result.has(PHI):
+        raise DerivationError(
+            "These rates depend on the density at single points, which is infinite for residents "
+            "of one trait. Let individuals compete through a kernel, integral(a(x - y)*phi(y), y)."
+        )
+    return unwrapped(result)
+
+
+def vital_rates(model: TraitModel) -> tuple[sp.Expr, sp.Expr]:
+    """A mutant's birth and death rates. Offspring in the influx count as the parent's own."""
+    if model.depends_on_time:
+        raise DerivationError(
+            f"The rates depend on {TIME}, so residents have no equilibrium for a mutant to invade."
+        )
+    channels, rest = influx_channels(model)
+    if rest != 0:
+        raise DerivationError(
+            f"The influx {formula_text(rest)} does not come from parents of a similar trait, so "
+            "the population never has a single trait. Leave it out for adaptive dynamics."
+        )
+    birth = model.rates["birth"] + step_moments(model, channels, 0)
+    return among_residents(birth), among_residents(model.rates["death"])
+
+
+def equilibrium(model: TraitModel, growth: sp.Expr, density: Formula | None, what: str) -> sp.Expr:
+    """The value of RESIDENTS at which `growth` is zero: the positive one that is stable."""
+    if density is not None:
+        given = model.read(density, "the density")
+        if not is_zero(growth.xreplace({RESIDENTS: given})):
+            raise DerivationError(f"At the density {formula_text(given)}, {what} is not at rest.")
+        return given
+    slope = partial(growth, RESIDENTS)
+    equation = formula_text(growth.xreplace({RESIDENTS: model.unused("n", "c")}))
+    if slope == 0 or is_zero(slope):
+        raise DerivationError(
+            f"The growth rate of {what}, {equation}, does not depend on its density, so it has no "
+            "equilibrium. Add competition, or give density= if births and deaths always balance."
+        )
+    if not slope.has(RESIDENTS):
+        roots = [-growth.xreplace({RESIDENTS: 0}) / slope]
+    else:
+        masks = {part: sp.Dummy() for part in integrals(growth) if not part.has(RESIDENTS)}
+        found = bounded(lambda: sp.solve(growth.xreplace(masks), RESIDENTS, simplify=False))
+        roots = [r.xreplace({mask: part for part, mask in masks.items()}) for r in found or []]
+    candidates = [root for root in roots if root != 0 and _may_hold(model, root, slope)]
+    if len(candidates) != 1:
+        count = "no" if not candidates else "more than one"
+        raise DerivationError(
+            f"Found {count} positive, stable density of {what} at which {equation} = 0. Give it "
+            "as density=, or put numbers into the model with subs."
+        )
+    return tidy(candidates[0], [X])
+
+
+def _may_hold(model: TraitModel, root: sp.Expr, slope: sp.Expr) -> bool:
+    """Whether some values make the root positive and stable. The defaults are used if given."""
+    if root.has(sp.Integral, sp.core.function.AppliedUndef):
+        return True
+    at_root = slope.xreplace({RESIDENTS: root})
+    symbols = sp.Tuple(root, at_root, *model.interval).free_symbols | {X}
+    for trial in range(40):
+        point = generic_values(symbols, trial)
+        point = {s: v ** (1 + trial % 3) for s, v in point.items()} | default_values(model)
+        lower, upper = (end.xreplace(point) for end in model.interval)
+        if lower.is_finite and upper.is_finite:
+            point[X] = lower + (upper - lower) * (trial + 0.5) / 40
+        else:
+            point[X] *= (-1) ** (trial // 2)
+        value, pull = value_at(root, point), value_at(at_root, point)
+        if value is not None and pull is not None and value > 0 > pull:
+            return True
+    return False

@@ -17,13 +17,13 @@ from symderiv.notation.index_display import EVERY_TYPE, look_of, subscripted
 from symderiv.notation.names import TIME, fresh_symbol, latex_name
 from symderiv.notation.printers import Glyph
 from symderiv.notation.rows import Term
-from symderiv.notation.tidy import tidy
+from symderiv.notation.tidy import expanded_terms, tidy
 from symderiv.systems.jump import JumpProcess, Reaction
 from symderiv.systems.ode import ODE
 from symderiv.systems.sde import SDE
 
-# Longer expressions are left as they were built. With many types tidying is slow and gains little.
-NODES_TO_TIDY, NODES_TO_TIDY_FOR_TWO_TYPES = 50, 200
+# Anything longer is left as it was built, since tidying it takes seconds and gains little.
+MAX_NODES_TO_TIDY, MAX_TERMS_TO_TIDY = 80, 12
 Column = list[sp.Expr]
 
 
@@ -140,6 +140,12 @@ class Population:
         """Whether sums over pairs of types read better than deviations from a mean."""
         return len(self.counts) <= 3
 
+    def without_shared(self, values: Column) -> Column:
+        """Without the terms that all types share, which no covariance sees."""
+        terms = [set(sp.Add.make_args(value)) for value in values]
+        shared = set.intersection(*terms)
+        return [sp.Add(*(own - shared)) for own in terms] if shared else values
+
     def pairs(self, quantity: Column) -> sp.Expr:
         """The sum over pairs of types of Cov(dn_i, dn_j) (f_i - f_j)^2 / dt."""
         value, covariances = dict(zip(self.counts, quantity, strict=True)), defaultdict(list)
@@ -152,10 +158,11 @@ class Population:
 
     def neat(self, expression: sp.Expr) -> sp.Expr:
         """Tidied if it is short, with the total count kept in one piece."""
-        most = NODES_TO_TIDY_FOR_TWO_TYPES if len(self.counts) == 2 else NODES_TO_TIDY
-        if next(islice(sp.preorder_traversal(expression), most, None), None) is not None:
+        if next(islice(sp.preorder_traversal(expression), MAX_NODES_TO_TIDY, None), 0) != 0:
             return expression
         masked = expression.xreplace({self.everyone: _EVERYONE})
+        if expanded_terms(masked, denominators=True) > MAX_TERMS_TO_TIDY:
+            return expression
         return tidy(masked, [*self.system.states, _EVERYONE]).xreplace({_EVERYONE: self.everyone})
 
     def slope(self, expression: sp.Expr, state: sp.Symbol) -> sp.Expr:
@@ -213,6 +220,10 @@ class Population:
         return expression
 
     def shown(self, expression: sp.Expr, busy: Iterable[sp.Basic] = ()) -> sp.Expr:
+        return expression
+
+    def with_total_as(self, letter: sp.Symbol, expression: sp.Expr) -> sp.Expr:
+        """The expression with a letter for the total count, where that reads better."""
         return expression
 
     def noise_terms(self, coefficients: Sequence[sp.Expr], busy: Any = ()) -> list[Term]:

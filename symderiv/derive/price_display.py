@@ -43,6 +43,8 @@ class Display:
         self.population, self.quantity, self.same_as = population, quantity, same_as
         own = set().union(*map(population.symbols, quantity))
         taken = {*map(str, population.names()), *map(str, own)}
+        if taken & {"b", "d"}:  # birth and death are both letters or both words
+            taken |= {"b", "d"}
         self.letters = {}
         for key, choices in {**_NAMES, _X: "x u xi", _Y: "y v eta"}.items():
             self.letters[key] = free_name(choices, taken)
@@ -55,7 +57,7 @@ class Display:
         for noise in (rule.COUNT_NOISE, rule.QUANTITY_NOISE):
             self.letters[noise] = differential_glyph(self.letters[noise])
         letter = self.letters[rule.QUANTITY]
-        self.letters[rule.CHANGE] = Glyph(f"{letter}dot", _accented(r"\dot", letter))
+        self.letters[rule.CHANGE] = Glyph(f"{letter}dot", accented(r"\dot", letter))
         self.rates = dict(population.rates)
         if same_as:
             self.rates |= population.births_and_deaths()
@@ -96,7 +98,7 @@ class Display:
             latex = rf"\operatorname{{{name}}}({latex})"
         else:
             plain = type(parts[0]) is sp.Symbol
-            latex = _accented(r"\bar", parts[0]) if plain else rf"\overline{{{latex}}}"
+            latex = accented(r"\bar", parts[0]) if plain else rf"\overline{{{latex}}}"
         return Glyph(f"{name}({text})", latex)
 
     def left_side(self, statistic: sp.Expr, per_time: bool) -> Glyph:
@@ -198,6 +200,6 @@ class Display:
             yield Row(population.shown(self._of(rule.COUNT_NOISE, state)), tuple(terms))
 
 
-def _accented(accent: str, letter: sp.Symbol) -> str:
+def accented(accent: str, letter: sp.Symbol) -> str:
     head, bar, script = look_of(letter).partition("_{")
     return rf"{accent}{{{head}}}{bar}{script}"

@@ -1,5 +1,7 @@
 """Assemble the Price equations of a population from the rule, its values and its display."""
 
+from functools import partial
+
 import sympy as sp
 
 from symderiv.derive import price_rule as rule
@@ -91,8 +93,11 @@ def _equation(
     left = display.left_side(general.statistic, per_time=not population.noisy)
     parts = [(display.specialised(part), suffix, label) for part, suffix, label in parts]
     short = [Term(display.look(part), suffix, label) for part, suffix, label in parts]
-    full = [Term(population.shown(v), suffix, term_label(key)) for key, v in terms.items()]
+    abridged = partial(population.with_total_as, display.letters[rule.EVERYONE])
+    full = [Term(population.shown(abridged(v)), suffix, term_label(k)) for k, v in terms.items()]
+    full += population.noise_terms(list(map(abridged, noise)))
     shown = [general.statistic, *(part for part, _, _ in parts)]
+    definitions = display.definitions(shown)
     terms = {key: population.presented(value) for key, value in terms.items()}
     equation = PriceEquation(
         expression=population.presented(expression),
@@ -101,8 +106,9 @@ def _equation(
         noise=population.noise_row(noise),
         terms=Frozen(terms),
         equation=Row(left, tuple(short)),
-        definitions=display.definitions(shown),
-        full_equation=Row(left, (*full, *population.noise_terms(noise))),
+        definitions=definitions,
+        full_equation=Row(left, tuple(full)),
+        full_definitions=definitions[:1] if abridged(population.everyone).is_Symbol else (),
         written_last=display.written_last(),
     )
     return equation, shown

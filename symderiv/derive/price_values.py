@@ -67,7 +67,8 @@ class Statistics:
 
     def deviations(self, expression: sp.Expr) -> Column:
         """Each type's value minus the mean."""
-        population, values = self.population, _without_shared(self.column(expression))
+        population = self.population
+        values = population.without_shared(self.column(expression))
         if not population.is_few():
             mean = self._mean(values)
             return [value - mean for value in values]
@@ -84,7 +85,7 @@ class Statistics:
             return population.neat(population.total(self.column(left)))
         if statistic.func == Mean:
             return self._mean(self.column(left))
-        first, second = (_without_shared(self.column(side)) for side in (left, right))
+        first, second = (population.without_shared(self.column(side)) for side in (left, right))
         if not any(first) or not any(second):
             return sp.S.Zero
         counts, everyone = population.counts, population.everyone
@@ -115,13 +116,3 @@ class Statistics:
             if factor.is_Add and any(below & set(sp.Mul.make_args(t)) for t in factor.args):
                 return rate / factor * sp.Add(*(counts * term for term in factor.args))
         return counts * rate
-
-
-def _without_shared(values: Column) -> Column:
-    """Without the terms that all types share, which no covariance sees."""
-    if len(values) == 1:
-        return values
-    shared = set.intersection(*(set(sp.Add.make_args(value)) for value in values))
-    if not shared:
-        return values
-    return [sp.Add(*(t for t in sp.Add.make_args(value) if t not in shared)) for value in values]

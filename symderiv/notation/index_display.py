@@ -4,6 +4,7 @@ from typing import Any
 
 import sympy as sp
 
+from symderiv.notation.cases import Cases
 from symderiv.notation.names import latex_name
 from symderiv.notation.printers import Glyph, formula_latex, formula_text
 
@@ -32,31 +33,48 @@ class _Entry(sp.Indexed):
         return subscripted(look_of(self.base.label), comma.join(scripts))
 
 
-class _Sum(sp.Sum):
-    def _parts(self) -> tuple[sp.Expr, list[tuple[sp.Basic, sp.Symbol, sp.Expr]]]:
-        """The summand, and for each index from the outermost: its condition, itself, its end."""
+class Sum(sp.Sum):
+    """Named as its base is, since a line that is too long spells out the name of the class."""
+
+    def _parts(self) -> tuple[list[sp.Expr], list[tuple[sp.Basic, sp.Symbol, sp.Expr]]]:
+        """The summand, with a dW set apart to stand last, and the ranges from the outermost.
+
+        A range is an index's condition or else itself, the index, and its last value.
+        """
         body = self.function
         ranges = [(index, index, count) for index, _, count in reversed(self.limits)]
-        if isinstance(body, sp.Piecewise) and len(body.args) == 2 and body.args[1] == (0, True):
-            (value, condition), (_, index, count) = body.args[0], ranges[-1]
+        if isinstance(body, Cases) and body.args[2:] == (0,):
+            (value, condition, _), (_, index, count) = body.args, ranges[-1]
             if condition.is_Relational and index in condition.args:
                 condition = condition if condition.lhs == index else condition.reversed
-                return value, [*ranges[:-1], (condition, index, count)]
-        return body, ranges
+                body, ranges[-1] = value, (condition, index, count)
+        factors = sp.Mul.make_args(body)
+        last = [f for f in factors if _is_noise(f) and len(factors) > 1]
+        return [sp.Mul(*(f for f in factors if f not in last)), *last], ranges
 
     def _sympystr(self, printer: Any) -> str:
-        body, ranges = self._parts()
-        return f"sum({', '.join(map(printer._print, [body, *(r[0] for r in ranges)]))})"
+        factors, ranges = self._parts()
+        body = "*".join(map(_as_factor(printer) if factors[1:] else printer._print, factors))
+        return f"sum({', '.join([body, *(printer._print(r[0]) for r in ranges)])})"
 
     def _latex(self, printer: Any) -> str:
-        body, ranges = self._parts()
+        factors, ranges = self._parts()
         signs = [
             rf"\sum_{{{printer._print(index)}=1}}^{{{printer._print(count)}}}"
             if below == index and count != EVERY_TYPE
             else rf"\sum_{{{printer._print(below)}}}"
             for below, index, count in ranges
         ]
-        return " ".join([*signs, printer.factor(body)])
+        return " ".join([*signs, r"\,".join(map(_as_factor(printer), factors))])
+
+
+def _as_factor(printer: Any) -> Any:
+    """SymPy's own printers, which errors and debuggers use, lack the method."""
+    return getattr(printer, "factor", lambda part: f"({printer._print(part)})")
+
+
+def _is_noise(factor: sp.Expr) -> bool:
+    return isinstance(factor, sp.Indexed) and look_of(factor.base.label).startswith(r"\mathrm{d}")
 
 
 def shown(expression: sp.Basic) -> sp.Basic:
@@ -64,12 +82,12 @@ def shown(expression: sp.Basic) -> sp.Basic:
     if isinstance(expression, sp.Indexed):
         return _Entry(expression.base, *expression.indices)
     if isinstance(expression, sp.Sum):
-        return _Sum(shown(expression.function), *expression.limits)
+        return Sum(shown(expression.function), *expression.limits)
     if isinstance(expression, sp.KroneckerDelta):
         return _indicator(sp.Eq(*expression.args, evaluate=False))
-    if isinstance(expression, sp.Piecewise) and [pair.expr for pair in expression.args] == [1, 0]:
-        return _indicator(shown(expression.args[0].cond))
-    if not expression.has(sp.Indexed, sp.Sum, sp.KroneckerDelta, sp.Piecewise):
+    if isinstance(expression, Cases) and expression.args[::2] == (1, 0):
+        return _indicator(shown(expression.args[1]))
+    if not expression.has(sp.Indexed, sp.Sum, sp.KroneckerDelta, Cases):
         return expression
     return expression.func(*map(shown, expression.args))
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import sympy as sp
 
 from symderiv.errors import ModelError
+from symderiv.notation.cases import Cases, as_cases
 from symderiv.notation.functions import FUNCTIONS, is_condition
 from symderiv.notation.names import symbol
 from symderiv.notation.parser import Parser, parse
@@ -47,15 +48,24 @@ def entry_name(label: str, position: Sequence[int]) -> str:
     return "_".join([label, *map(str, position)])
 
 
-def parse_indexed(formula: object, where: str, count_of: CountOf) -> sp.Expr:
-    """`parse`, with entries and sums. `count_of` gives the last value of an index."""
+def parse_indexed(
+    formula: object, where: str, count_of: CountOf, free: Sequence[sp.Symbol] | None = None
+) -> sp.Expr:
+    """`parse`, with entries and sums. `count_of` gives the last value of an index.
+
+    `free` are the indices that may stand outside a sum, if those are known.
+    """
     if isinstance(formula, str):
-        value = _IndexParser(formula, where, count_of).read()
+        parser = _IndexParser(formula, where, count_of)
+        value = parser.read()
+        for index, token in parser.summed_over.items():
+            if free is not None and index not in free and value.has(index):
+                raise parser.error(token, f"{index} is an index, but also stands outside its sum.")
         if not isinstance(value, sp.Expr):
             raise ModelError(f"In {where}: expected a formula with a value, but got {formula!r}.")
-        return value
+        return as_cases(value)
     if not isinstance(formula, sp.Expr) or not formula.has(sp.Indexed, sp.Sum):
-        return parse(formula, where)
+        return as_cases(parse(formula, where))
     if isinstance(formula, sp.Indexed):
         indices = (parse(getattr(index, "label", index), where) for index in formula.indices)
         return sp.IndexedBase(symbol(formula.base.label, f"name in {where}"))[tuple(indices)]
@@ -67,7 +77,7 @@ def parse_indexed(formula: object, where: str, count_of: CountOf) -> sp.Expr:
         body = sp.Sum(formula.function, *inner) if inner else formula.function
         return summed(parse_indexed(body, where, count_of), index, count_of(index))
     masks = {part: sp.Dummy() for part in formula.atoms(sp.Indexed, sp.Sum)}
-    masked = parse(formula.xreplace(masks), where)
+    masked = as_cases(parse(formula.xreplace(masks), where))
     used = (part for part, mask in masks.items() if masked.has(mask))
     return masked.xreplace({masks[part]: parse_indexed(part, where, count_of) for part in used})
 
@@ -78,6 +88,7 @@ class _IndexParser(Parser):
     def __init__(self, text: str, where: str, count_of: CountOf) -> None:
         super().__init__(text, where, FUNCTIONS)
         self.count_of = count_of
+        self.summed_over: dict[sp.Symbol, Token] = {}
 
     def name(self, token: Token) -> sp.Expr:
         label = super().name(token)
@@ -107,8 +118,9 @@ class _IndexParser(Parser):
             index = sp.Symbol(first.text)
             if first.kind != "name" or not (part == index or is_condition(part)):
                 raise self.error(first, "a sum runs over an index, such as j or j != i.")
+            self.summed_over[index] = first
             if part != index:
-                body = sp.Piecewise((body, part), (0, True))
+                body = Cases(body, part, 0)
             body = summed(body, symbol(index, "index"), self.count_of(index))
         if _depth(body) > MAX_SUM_DEPTH:
             raise self.error(token, f"sums are nested at most {MAX_SUM_DEPTH} deep.")
@@ -168,9 +180,9 @@ def written_out(
         body = sp.Sum(expression.function, *inner) if inner else expression.function
         values = map(sp.Integer, range(1, int(count.xreplace(numbers)) + 1))
         return sp.Add(*(written_out(body, {**numbers, bound: j}, name) for j in values))
-    if isinstance(expression, sp.Piecewise):
+    if isinstance(expression, Cases):
         pairs = []
-        for value, condition in expression.args:  # a branch not taken may not exist
+        for value, condition in expression.pairs:  # a branch not taken may not exist
             if (holds := written_out(condition, numbers, name)) is not sp.false:
                 pairs.append((written_out(value, numbers, name), holds))
             if holds is sp.true:

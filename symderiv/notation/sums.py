@@ -13,6 +13,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 import sympy as sp
 
 from symderiv.notation.algebra import derivative
+from symderiv.notation.cases import Cases, as_cases
 from symderiv.notation.tidy import MAX_TERMS_TO_EXPAND, expanded_terms, length, tidy
 
 Close = Callable[[sp.Expr, sp.Symbol, sp.Expr], sp.Expr]
@@ -29,6 +30,7 @@ def opened(total: sp.Sum) -> tuple[sp.Expr, sp.Symbol, sp.Expr]:
 
 def summed(body: sp.Expr, index: sp.Symbol, count: sp.Expr) -> sp.Expr:
     """The sum over an index, with Kronecker deltas used up and constant factors taken out."""
+    body = as_cases(body)
     for delta in sorted(body.atoms(sp.KroneckerDelta), key=str):
         other = sp.Add(*delta.args) - index
         inner = any(s.name.startswith(_BOUND) for s in other.atoms(sp.Symbol))
@@ -36,14 +38,22 @@ def summed(body: sp.Expr, index: sp.Symbol, count: sp.Expr) -> sp.Expr:
             off, on = (body.xreplace({delta: value}) for value in (sp.S.Zero, sp.S.One))
             single = rebuilt(on.xreplace({index: other})) - rebuilt(off.xreplace({index: other}))
             return summed(rebuilt(off), index, count) + tidy(single)
-    factors = sp.Mul.make_args(body)
-    constant = sp.Mul(*(factor for factor in factors if not factor.has(index)))
-    rest = sp.Mul(*(factor for factor in factors if factor.has(index)))
+    constant, rest = _split_constant(body, index)
     if rest == 1:
         return constant * count
     used = rest.atoms(sp.Symbol)
     bound = next(s for k in itertools.count() if (s := sp.Symbol(f"{_BOUND}{k}")) not in used)
     return constant * sp.Sum(rest.xreplace({index: bound}), (bound, 1, count))
+
+
+def _split_constant(body: sp.Expr, index: sp.Symbol) -> tuple[sp.Expr, sp.Expr]:
+    factors = sp.Mul.make_args(body)
+    constant = sp.Mul(*(factor for factor in factors if not factor.has(index)))
+    rest = sp.Mul(*(factor for factor in factors if factor.has(index)))
+    if isinstance(rest, Cases) and rest.args[2:] == (0,):  # a sum over j != i
+        more, value = _split_constant(rest.args[0], index)
+        return constant * more, Cases(value, *rest.args[1:])
+    return constant, rest
 
 
 def rebuilt(
@@ -121,7 +131,7 @@ def _terms(expression: sp.Expr, index: sp.Symbol) -> list[sp.Expr]:
 
 def _joined(expression: sp.Expr, labels: Sequence[sp.Symbol]) -> sp.Expr:
     """Turn c sum(a) - c sum(b) into c sum(a - b), where the two are of the same build."""
-    if not expression.has(sp.Sum) or isinstance(expression, sp.Sum | sp.Piecewise):
+    if not expression.has(sp.Sum) or isinstance(expression, sp.Sum | Cases):
         return expression
     expression = expression.func(*(_joined(part, labels) for part in expression.args))
     if not expression.is_Add:

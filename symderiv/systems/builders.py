@@ -1,19 +1,30 @@
 """Jump processes from rates: `birth_death` and `reactions`."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import sympy as sp
 
 from symderiv.errors import ModelError
+from symderiv.notation.indices import has_index
 from symderiv.notation.parser import Formula, parse
 from symderiv.notation.reaction_text import ReactionText, parse_reaction, reaction_lines
 from symderiv.systems.declarations import by_state, declare, mapping, read_size, read_states
+from symderiv.systems.family import single_jump
+from symderiv.systems.family_builders import (
+    IndexedReactions,
+    read_family,
+    read_positive,
+    with_values,
+)
 from symderiv.systems.jump import JumpProcess, Reaction
 from symderiv.systems.result import Frozen
+from symderiv.systems.shapes import read_values
 from symderiv.systems.system import NON_NEGATIVE
 
 MAX_REACTIONS = 50_000
+Types = int | str | sp.Symbol | Mapping[Any, int | str | sp.Symbol] | None
 
 
 def birth_death(
@@ -21,16 +32,27 @@ def birth_death(
     *,
     mutation: Mapping[Any, Formula] | None = None,
     size: str | sp.Symbol | None = None,
-    parameters: Mapping[Any, Formula] | None = None,
-    initial: Mapping[Any, Formula] | None = None,
+    types: Types = None,
+    parameters: Mapping[Any, Any] | None = None,
+    initial: Mapping[Any, Any] | None = None,
     positive: Iterable[str] = (),
     name: str = "",
-) -> JumpProcess:
+) -> Any:
     """A population of types, each with a total birth and death rate.
 
     `mutation` gives further births of a type. `size` names the system-size parameter.
+
+    A state `n[i]` is a family of types. With `types=3` the result is the JumpProcess of n1, n2 and
+    n3, whose indexed parameters take arrays. With `types="m"` it is a Family, whose equations keep
+    their sums. Indices with ranges of their own are given as `types={"i": "m", "a": 2}`.
     """
-    states = read_states(mapping(rates, "rates", "{'n': ('b*n', 'd*n')}"))
+    rates = mapping(rates, "rates", "{'n': ('b*n', 'd*n')}")
+    if types is not None:
+        family = read_family(rates, mutation, size, types)
+        return with_values(family, parameters, initial, positive, name)
+    for key in filter(has_index, rates):
+        raise ModelError(f"The state {key!s:.80} has an index. Say how many: types=3 or types='m'.")
+    states = read_states(rates)
     mutations = by_state(mutation, states, "mutation")
     jumps = []
     for state, pair in zip(states, rates.values(), strict=True):
@@ -40,9 +62,7 @@ def birth_death(
         if state in mutations:
             formulas["mutation"] = mutations[state]
         for kind, formula in formulas.items():
-            one = Frozen({state: 1})
-            sides = (one, Frozen()) if kind == "death" else (Frozen(), one)
-            jumps.append(Reaction(*sides, parse(formula, f"the {kind} rate of {state}"), kind=kind))
+            jumps.append(single_jump(state, kind, parse(formula, f"the {kind} rate of {state}")))
     return declare(_process(states, jumps, size), parameters, initial, positive, name)
 
 
@@ -50,21 +70,32 @@ def reactions(
     text: str | Sequence[str],
     *,
     size: str | sp.Symbol | None = None,
-    parameters: Mapping[Any, Formula] | None = None,
-    initial: Mapping[Any, Formula] | None = None,
+    types: Types = None,
+    parameters: Mapping[Any, Any] | None = None,
+    initial: Mapping[Any, Any] | None = None,
     positive: Iterable[str] = (),
     name: str = "",
 ) -> JumpProcess:
     """A reaction network, one reaction a line: `A + B -> C : whole rate` or `... @ constant`.
 
     `2 A -> B @ k` has the rate k A (A - 1). With a size, a mass-action rate of order r is
-    divided by size^(r - 1). `geometric(b) P` and `poisson(b) P` are bursts with mean b.
+    divided by size^(r - 1). `geometric(b) P` and `poisson(b) P` are bursts with mean b. With
+    `types=3`, a reaction such as `S + I[i] -> 2 I[i] @ beta[i]` is repeated over its indices.
     """
     listed = [text] if isinstance(text, str) else text
     if not isinstance(listed, Sequence) or not all(isinstance(entry, str) for entry in listed):
         raise ModelError(f"Reactions are text or a list of texts, not {text!r:.80}.")
     lines = [line for entry in listed for _, line in reaction_lines(entry)]
     _check_count(len(lines))
+    if types is not None:
+        indexed = IndexedReactions(lines, types)
+        _check_count(sum(indexed.repeats))
+        read, states = indexed.written_out()
+        values = read_values(parameters, "parameters"), read_values(initial, "initial")
+        model = network(read, read_size(size, ()), states)
+        return indexed.writer.declared(model, *values, read_positive(positive), name)
+    for line in (line for line in lines if re.search(r"\w\[", line)):
+        raise ModelError(f"{line!r:.80} has an index. Say how many types there are, as in types=3.")
     read = [r for n, line in enumerate(lines, 1) for r in parse_reaction(line, f"reaction {n}")]
     return declare(network(read, read_size(size, ())), parameters, initial, positive, name)
 

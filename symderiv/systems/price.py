@@ -21,6 +21,7 @@ class PriceEquation(Differential):
     equation: Row
     definitions: tuple[Row, ...]
     full_equation: Row
+    full_definitions: tuple[Row, ...]
     written_last: tuple[sp.Symbol, ...]
 
     def display_states(self) -> Sequence[sp.Basic]:
@@ -38,7 +39,7 @@ class PriceEquation(Differential):
                 f"Expanded, this equation has {names:,} names, and at most {MAX_SHOWN_NAMES:,} are "
                 "shown. Its .drift, .terms and .noise hold the expressions."
             )
-        return self._with(equation=self.full_equation, definitions=())
+        return self._with(equation=self.full_equation, definitions=self.full_definitions)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -64,7 +65,7 @@ class Price(Result):
     def expanded(self) -> Self:
         """Both equations, shown in the model's own states and parameters."""
         mean, variance = self.mean.expanded(), self.variance.expanded()
-        return self._with(mean=mean, variance=variance, definitions=())
+        return self._with(mean=mean, variance=variance, definitions=mean.definitions)
 
 
 def _beneath(definitions: tuple[Row, ...]) -> list[Line]:

@@ -1,0 +1,7 @@
+"""Derivations for a symbolic number of types, under the names that they have for listed types."""
+
+from symderiv.derive.families.equations import langevin, mean_field
+from symderiv.derive.families.replicator import frequencies
+from symderiv.derive.families.statistics import differential, price
+
+__all__ = ["differential", "frequencies", "langevin", "mean_field", "price"]

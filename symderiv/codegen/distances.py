@@ -1,0 +1,119 @@
+"""Formulas in the distances to the ends of a domain, which stay exact where the state does not."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import sympy as sp
+
+from symderiv.codegen.names import Names
+from symderiv.codegen.printer import python_code
+from symderiv.codegen.render import wrapped
+from symderiv.notation.algebra import bounded
+from symderiv.notation.names import TIME
+from symderiv.systems.system import Bounds
+
+_FIELDS = ("x", "below", "above", "log_below", "log_above")  # of dme_points.Point
+_RESERVED = ("points", "alpha", "rates", "before", "antiderivative", "factor")
+
+
+def _field(state: sp.Symbol, name: str) -> sp.Symbol:
+    return state if name == "x" else sp.Symbol(f"{name} {state.name}")
+
+
+def in_distances(expression: sp.Expr, domain: Mapping[sp.Symbol, Bounds]) -> sp.Expr:
+    """1 - p becomes the distance `above`, and log(1 - p) its logarithm `log_above`."""
+    sides = [
+        (state, end, sign, side)
+        for state, bounds in domain.items()
+        for end, sign, side in zip(bounds, (1, -1), ("below", "above"), strict=True)
+        if not end.is_infinite
+    ]
+    logs = {_field(state, side): _field(state, f"log_{side}") for state, _, _, side in sides}
+
+    def polynomial(part: sp.Expr) -> sp.Expr | None:
+        for state, end, sign, side in sides:
+            if part.has(state) and part.is_polynomial(state):
+                if sp.expand(part.xreplace({state: end})) == 0:
+                    rest = bounded(lambda: sp.quo(part, sign * (state - end), state), 300_000)  # noqa: B023
+                    if rest is not None:
+                        return _field(state, side) * convert(rest)
+        return None
+
+    def convert(part: sp.Basic) -> sp.Basic:
+        if (part.is_Add or part in domain) and (found := polynomial(part)) is not None:
+            return found
+        if not part.args or part.free_symbols.isdisjoint(domain):
+            return part
+        if part.func is not sp.log:
+            return part.func(*map(convert, part.args))
+        inner = sp.expand_power_base(convert(part.args[0]), deep=False)
+        total, rest = sp.S.Zero, sp.S.One
+        for base, power in (factor.as_base_exp() for factor in sp.Mul.make_args(inner)):
+            scale, distance = base.as_independent(*logs, as_Add=False) if logs else (1, base)
+            if distance in logs:
+                total, rest = total + power * logs[distance], rest * scale**power
+            else:
+                rest *= base**power
+        return total + sp.log(rest)
+
+    return convert(expression)
+
+
+class Writer:
+    """Source for functions that take `p`, and give a list with one array for each formula."""
+
+    def __init__(self, parameters: Sequence[sp.Symbol]) -> None:
+        self.homes = {parameter: f"p[{index}]" for index, parameter in enumerate(parameters)}
+        self.sources: list[str] = []
+
+    def function(
+        self,
+        name: str,
+        arguments: str,
+        formulas: Iterable[sp.Basic],
+        homes: Mapping[sp.Symbol, str] | None = None,
+    ) -> str:
+        """Write `def name(arguments)`. `homes` says where its further symbols come from."""
+        formulas = [sp.S(formula) for formula in formulas]
+        used = set().union(*(formula.free_symbols for formula in formulas)) - {TIME}
+        places = {s: (homes or {}).get(s) or self.homes[s] for s in sorted(used, key=str)}
+        names = Names(places, _RESERVED)
+        code = python_code(formulas, names, "arrays")
+        lines = [*(f"{names[s]} = {home}" for s, home in places.items()), *code.lines]
+        entries = ", ".join(code.values)
+        if len(entries) > 86:
+            entries = "".join(f"\n        {value}," for value in code.values) + "\n    "
+        body = [*(wrapped(line, 4) for line in lines), f"    return [{entries}]"]
+        self.sources.append("\n".join([f"def {name}({arguments}):", *body]))
+        return name
+
+    def at_points(
+        self, name: str, formulas: Iterable[sp.Expr], domain: Mapping[sp.Symbol, Bounds]
+    ) -> str:
+        """Write `def name(points, p)`, with one dme_points.Point for each state of `domain`."""
+        column, states = sp.Tuple(*formulas), list(domain)
+        homes = {
+            _field(state, field): f"points[{k}].{field}"
+            for k, state in enumerate(states)
+            for field in _FIELDS
+        }
+        for k, integral in enumerate(sorted(column.atoms(sp.Integral), key=str)):
+            ((y, start, state),) = integral.limits
+            inner = [integral.function.xreplace({y: state})]
+            integrand = self.at_points(f"{name}_integrand_{k}", inner, {state: domain[state]})
+            origin = self.function(f"{name}_origin_{k}", "p", [start])
+            value, point = sp.Symbol(f"integral {k}"), f"points[{states.index(state)}]"
+            homes[value] = f"antiderivative({integrand}, p, {origin}(p)[0], {point})"
+            column = column.xreplace({integral: value})
+        converted = [in_distances(formula, domain) for formula in column]
+        return self.function(name, "points, p", converted, homes)
+
+
+def switches(formulas: Iterable[sp.Basic], states: Iterable[sp.Symbol] = ()) -> list[sp.Basic]:
+    """Functions of time that are constant except where the formulas jump or have a kink."""
+    whole, found = sp.Tuple(*formulas), set()
+    found |= whole.atoms(sp.core.relational.Relational, sp.floor, sp.ceiling, sp.sign, sp.Heaviside)
+    found |= {sp.floor(call.args[0] / call.args[1]) for call in whole.atoms(sp.Mod)}
+    found |= {sp.sign(call.args[0]) for call in whole.atoms(sp.Abs)}
+    for call in whole.atoms(sp.Max, sp.Min):
+        found |= {sp.sign(a - b) for k, a in enumerate(call.args) for b in call.args[:k]}
+    return sorted((f for f in found if f.has(TIME) and not f.has(*states)), key=str)

@@ -1,0 +1,188 @@
+"""Which combinations of the parameters are forces, and on which functions of the states."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+
+import sympy as sp
+
+from symderiv.derive.potential import Diffusion, split
+from symderiv.derive.support import factored
+from symderiv.errors import DerivationError, ModelError
+from symderiv.notation.names import TIME, fresh_symbol
+from symderiv.notation.printers import formula_text
+from symderiv.notation.tidy import tidy
+from symderiv.systems.maxent import force_placeholder
+from symderiv.systems.sde import SDE
+
+# An observable: the coefficient of each function of the states, by the factor that it belongs to.
+Observable = dict[tuple[int, sp.Expr], sp.Expr]
+_IN_NOISE = (
+    "DME moves within one family of stationary densities, and the noise and the domain fix that "
+    "family, so they must stay constant."
+)
+
+
+def by_force(drift: sp.Expr, forces: Collection[sp.Symbol], states: Iterable[sp.Symbol]) -> dict:
+    """A drift as {function of the forces: function of the states}, as far as they separate."""
+    mixed = [
+        part
+        for part in drift.atoms(sp.Pow, sp.log, sp.exp)
+        if not part.free_symbols.isdisjoint(forces) and part.has(*states)
+    ]
+    opened = {p: p.expand(mul=False, multinomial=False, force=True) for p in mixed}
+    return split(drift.xreplace(opened), forces)
+
+
+def choose_forces(sde: SDE, parts: Sequence[SDE], names: object) -> list[sp.Symbol]:
+    """The parameters that may change. Without `names`, all that can."""
+    noisy = set().union(*(part.noise.free_symbols for part in parts))
+    bounding = sp.Tuple(*(end for bounds in sde.domain.values() for end in bounds)).free_symbols
+    drifting = set().union(*(part.drift.free_symbols for part in parts))
+    if TIME in noisy:
+        raise DerivationError(f"The noise depends on t. {_IN_NOISE} Use sd.solve_fokker_planck.")
+    if names is None:
+        free = [p for p in sde.parameters if p in drifting and p not in noisy | bounding]
+        tangled = set().union(*(key.free_symbols for key in _tangled(parts, {*free, TIME})))
+        for symbol in [p for p in free if p in tangled]:
+            if any(_tangled(parts, {symbol})):
+                free.remove(symbol)
+        if not free and TIME not in drifting:
+            raise DerivationError(
+                "DME does not apply: no parameter is a coefficient of the drift alone. "
+                f"{_IN_NOISE} Write an SDE whose noise does not hold the parameters that change."
+            )
+        chosen = free
+    else:
+        if not isinstance(names, str | sp.Symbol | Iterable):
+            raise ModelError(f"forces must be a list of names, but is {names!r:.80}.")
+        listed = [names] if isinstance(names, str | sp.Symbol) else list(names)
+        chosen = list(dict.fromkeys(sde[name] for name in listed))
+    for force in chosen:
+        if force == TIME or force in sde.states:
+            raise ModelError(f"A force is a parameter of the drift, but {force} is not one.")
+        if force in noisy | bounding:
+            raise DerivationError(
+                f"{force} cannot be a force, because it enters the "
+                f"{'noise' if force in noisy else 'domain'}. {_IN_NOISE} Leave {force} out of "
+                "forces, or use sd.solve_fokker_planck."
+            )
+        if force not in drifting:
+            raise DerivationError(f"{force} is not in the drift. Leave it out of forces.")
+    for key in _tangled(parts, {*chosen, TIME}):
+        culprits = ", ".join(s.name for s in (*chosen, TIME) if any(_mixes(key, s, sde.states)))
+        raise DerivationError(
+            f"{culprits} cannot be a force: the drift holds {formula_text(key, sde.states)}, which "
+            "is not a coefficient times a function of the states. Keep it constant, or use "
+            "sd.solve_fokker_planck."
+        )
+    if not chosen and TIME not in drifting:
+        raise DerivationError("DME needs at least one force. Name a parameter of the drift.")
+    return chosen
+
+
+def _mixes(key: sp.Expr, symbol: sp.Symbol, states: Sequence[sp.Symbol]) -> Iterable[bool]:
+    return (factor.has(symbol) and factor.has(*states) for factor in sp.Mul.make_args(key))
+
+
+def _tangled(parts: Sequence[SDE], forces: Collection[sp.Symbol]) -> Iterable[sp.Expr]:
+    for part in parts:
+        for drift in part.drift:
+            own = drift.free_symbols.intersection(forces)
+            yield from (key for key in by_force(drift, own, part.states) if key.has(*part.states))
+
+
+def decompose(
+    diffusions: Sequence[Diffusion], forces: Sequence[sp.Symbol]
+) -> tuple[list[tuple[sp.Expr, Observable]], list[list[sp.Expr]]]:
+    """Forces with their independent observables, and the drift that each factor has left."""
+    rank = {force: k for k, force in enumerate([*forces, TIME])}
+    found: dict[sp.Expr, Observable] = defaultdict(dict)
+    leftovers = []
+    for index, diffusion in enumerate(diffusions):
+        own = diffusion.sde.drift.free_symbols & rank.keys()
+        pieces = [by_force(drift, own, diffusion.states) for drift in diffusion.sde.drift]
+        leftovers.append([piece.get(sp.S.One, sp.S.Zero) for piece in pieces])
+        for force in dict.fromkeys(key for piece in pieces for key in piece if key != 1):
+            field = diffusion.field([piece.get(force, 0) for piece in pieces], whole=False)
+            diffusion.require_potential(field, f" for all values of {formula_text(force)}")
+            for function, size in split(diffusion.integrate(field), diffusion.states).items():
+                if function != 1 and (size := factored(size)) != 0:
+                    found[force][index, function] = size
+
+    def order(force: sp.Expr) -> tuple[list[int], str]:
+        return sorted(rank[s] for s in force.free_symbols & rank.keys()), str(force)
+
+    return _merge_dependent({f: found[f] for f in sorted(found, key=order)}), leftovers
+
+
+def _merge_dependent(found: Mapping[sp.Expr, Observable]) -> list[tuple[sp.Expr, Observable]]:
+    """Gaussian elimination: where b and d act on n and -n, there is one force b - d."""
+    kept: dict[sp.Expr, sp.Expr] = {}
+    pivots: dict[tuple[int, sp.Expr], tuple[int, dict, dict]] = {}
+    for force, observable in found.items():
+        rest, recipe = dict(observable), {force: sp.S.One}  # rest = sum of recipe * observables
+        while hits := [place for place in rest if place in pivots]:
+            place = min(hits, key=lambda hit: pivots[hit][0])
+            ratio = rest[place] / pivots[place][1][place]
+            for mine, theirs in zip((rest, recipe), pivots[place][1:], strict=True):
+                for key, value in theirs.items():
+                    mine[key] = factored(mine.get(key, 0) - ratio * value)
+            rest = {key: value for key, value in rest.items() if value != 0 and key != place}
+        if rest:
+            pivots[next(iter(rest))] = (len(pivots), rest, recipe)
+            kept[force] = force
+        for other in recipe.keys() - {force} if not rest else ():
+            kept[other] -= recipe[other] * force
+    return [(tidy(total), found[force]) for force, total in kept.items()]
+
+
+def starred(symbol: sp.Symbol) -> sp.Symbol:
+    return sp.Symbol(f"{symbol.name}*")
+
+
+def _solve(gap: sp.Expr, symbol: sp.Symbol) -> sp.Expr | None:
+    """The one root of an equation that is linear in the symbol, its inverse or its logarithm."""
+    if gap.has(sp.log(symbol)):
+        unknown = sp.Dummy()
+        gap = gap.xreplace({sp.log(symbol): unknown})
+        root = None if gap.has(symbol) else _solve(gap, unknown)
+        return None if root is None else sp.exp(root)
+    gap = sp.numer(sp.together(gap))
+    slope = gap.diff(symbol)
+    return None if slope == 0 or slope.has(symbol) else factored(-gap.xreplace({symbol: 0}) / slope)
+
+
+def effective(
+    alpha: Sequence[sp.Expr], forces: Sequence[sp.Symbol], taken: Iterable[str]
+) -> tuple[dict[sp.Symbol, sp.Expr], list[sp.Expr]]:
+    """The states in terms of the force placeholders, and alpha* in terms of the states.
+
+    A state is a starred parameter wherever the forces determine the parameters one by one.
+    """
+    moving = {*forces, TIME}
+    holds = [force.free_symbols & moving for force in alpha]
+    solved: dict[sp.Symbol, sp.Expr] = {}
+    used: dict[int, sp.Symbol] = {}
+    for _ in range(max(map(len, holds))):
+        for k, force in enumerate(alpha):
+            unknown = holds[k] - solved.keys()
+            if len(unknown) == 1 and TIME not in holds[k]:
+                (symbol,) = unknown
+                value = _solve(force.xreplace(solved) - force_placeholder(k), symbol)
+                if value is not None:
+                    solved[symbol], used[k] = value, symbol
+    # A parameter that also makes up a further force has no single effective value.
+    unsure = set().union(*(holds[k] for k in range(len(alpha)) if k not in used))
+    for _ in range(len(unsure) and len(alpha)):
+        unsure = unsure.union(*(held for held in holds if held & unsure))
+    stars = {symbol: starred(symbol) for symbol in forces if symbol in solved.keys() - unsure}
+    states = {star: solved[symbol] for symbol, star in stars.items()}
+    values = []
+    for k, force in enumerate(alpha):
+        if used.get(k) in stars:
+            values.append(force.xreplace(stars))
+            continue
+        plain = force in moving - {TIME}
+        values.append(starred(force if plain else fresh_symbol(f"alpha{k + 1}", taken)))
+        states[values[-1]] = force_placeholder(k)
+    return states, values

@@ -12,12 +12,13 @@ import numpy as np
 import sympy as sp
 import xarray as xr
 
-from symderiv.codegen.emit import module_of
 from symderiv.codegen.numeric import numpy_function
 from symderiv.errors import SimulationError, warn
 from symderiv.notation.names import TIME
 from symderiv.solve.inputs import Bound, bind
+from symderiv.solve.ode_crossings import Bands
 from symderiv.solve.ode_events import Events
+from symderiv.solve.ode_functions import functions
 from symderiv.solve.ode_steps import METHODS, Field, Problem, Stalled, Stepper
 from symderiv.solve.ode_switches import breakpoints
 from symderiv.solve.ode_tolerance import Survey, first_guess, loosened, tightened
@@ -35,7 +36,7 @@ _FEWEST_STEPS = 64  # where time or events may interrupt a solution that is flat
 def run(system: ODE, request: Request) -> xr.Dataset:
     if request.keep != "paths":
         raise SimulationError(
-            f"keep={request.keep!r} is for ensembles, but an ODE has a single solution. Leave it out."
+            f"keep={request.keep!r} is for ensembles, but an ODE has one solution. Leave it out."
         )
     chosen = settings(request)
     bound = bind(system, request.parameters, request.initial)
@@ -75,7 +76,7 @@ def trajectory(
 ) -> np.ndarray:
     """The states (time, state) of an ODE with values, events included. Options as `integrate`."""
     system, p = bound.system, bound.p
-    module = module_of(system, "numpy")
+    rhs, jacobian = functions(system, p)
     values = {s: sp.Float(value, 30) for s, value in zip(system.parameters, p, strict=True)}
     # A state with a constant rate of change is a clock, and switches on it are known ahead too.
     reset = {state for event in system.events for state in event.assignments}
@@ -84,13 +85,14 @@ def trajectory(
             values[state] = first + rate.xreplace(values) * (TIME - times[0])
     formulas = [*system.rhs, *(event.trigger for event in system.events)]
     return integrate(
-        lambda t, x: module.rhs(t, x, p),
+        rhs,
         start,
         times,
-        jacobian=module.jacobian and (lambda t, x: module.jacobian(t, x, p)),
+        jacobian=jacobian,
         names=[state.name for state in system.states],
         restarts=breakpoints(formulas, values, times[0], times[-1]),
         events=Events(system, p) if system.events else None,
+        bands=Bands(system, p, list(system.rhs)),
         autonomous=not system.depends_on_time,
         **options,
     )
@@ -105,6 +107,7 @@ def integrate(
     names: Sequence[str] | None = None,
     restarts: Sequence[float] | np.ndarray = (),
     events: Events | None = None,
+    bands: Bands | None = None,
     autonomous: bool = False,
     method: str = "LSODA",
     rtol: float = RTOL,
@@ -128,9 +131,9 @@ def integrate(
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module=r"scipy\.")  # failures are reported as errors
         if atol is None:
-            return _with_chosen_tolerance(problem, x, times, events)
+            return _with_chosen_tolerance(problem, x, times, events, bands)
         stepper = Stepper(problem, _read_atol(atol, names), times[0], times[-1])
-        return _solve(stepper, x, times, events, Survey(times[0], times[-1]))
+        return _solve(stepper, x, times, events, bands, Survey(times[0], times[-1]))
 
 
 def _read_atol(atol: Any, names: Sequence[str]) -> np.ndarray:
@@ -144,14 +147,14 @@ def _read_atol(atol: Any, names: Sequence[str]) -> np.ndarray:
 
 
 def _with_chosen_tolerance(
-    problem: Problem, x: np.ndarray, times: np.ndarray, events: Events | None
+    problem: Problem, x: np.ndarray, times: np.ndarray, events: Events | None, bands: Bands | None
 ) -> np.ndarray:
     atol = first_guess(problem, times[0], x, times[-1] - times[0])
     best, best_atol = None, atol
     for rounds_left in reversed(range(_MAX_ROUNDS)):
         stepper, survey = Stepper(problem, atol, times[0], times[-1]), Survey(times[0], times[-1])
         try:
-            best, best_atol = _solve(stepper, x, times, events, survey), atol
+            best, best_atol = _solve(stepper, x, times, events, bands, survey), atol
             atol = tightened(problem, atol, stepper.peak, survey)
             if (atol == best_atol).all():
                 return best
@@ -173,7 +176,12 @@ def _with_chosen_tolerance(
 
 
 def _solve(
-    stepper: Stepper, x: np.ndarray, times: np.ndarray, events: Events | None, survey: Survey
+    stepper: Stepper,
+    x: np.ndarray,
+    times: np.ndarray,
+    events: Events | None,
+    bands: Bands | None,
+    survey: Survey,
 ) -> np.ndarray:
     result, done, t = np.empty((len(times), len(x))), 0, times[0]
     stops = np.append(stepper.problem.breakpoints, np.inf)
@@ -188,8 +196,11 @@ def _solve(
         due = events.next_due if events else np.inf
         stop = min(stops[np.searchsorted(stops, t, "right")], due, times[-1])
         for step in stepper.steps(t, x, stop):
-            change = events.first_change(step) if events else None
-            t, x = change or (step.end, step.state)
+            change = bands.first_change(x, step) if bands else None
+            if change:
+                step = step._replace(end=change.t, state=change.state)
+            change = (events.first_change(step) if events else None) or change
+            t, x = change[:2] if change else (step.end, step.state)
             survey.add(t, x)
             if times[done] < t:
                 reached = int(np.searchsorted(times, t))

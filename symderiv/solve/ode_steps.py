@@ -13,6 +13,8 @@ Field = Callable[[float, np.ndarray], np.ndarray]
 METHODS = ("LSODA", "BDF", "Radau", "DOP853", "RK45", "RK23")
 _IMPLICIT = METHODS[:3]
 _WINDOW = 5000  # steps between two looks at the progress
+_PATIENCE = 200  # steps that may get nowhere before the solver is restarted
+_NUDGE = 1e-13
 _MAX_RESTARTS = 25  # in a row, without getting anywhere
 
 
@@ -39,7 +41,15 @@ class Step(NamedTuple):
     interpolant: Callable[[], Callable[..., np.ndarray]]
 
 
-class Stalled(SimulationError):
+class Stopped(SimulationError):
+    """The solution cannot be followed past `time`."""
+
+    def __init__(self, message: str, time: float = np.nan) -> None:
+        super().__init__(message)
+        self.time = float(time)
+
+
+class Stalled(Stopped):
     """The steps became too short to reach the end."""
 
 
@@ -57,43 +67,65 @@ class Stepper:
         self.peak = np.zeros(len(atol))
         self._early_peak = self.peak
         self._mark, self._advance = start, 0.0
+        self._size = 0.0
         self._undefined: int | None = None
         self._inside = (-np.inf, np.inf)
 
     def steps(self, t: float, x: np.ndarray, stop: float) -> Iterator[Step]:
+        """Steps up to `stop`. A solver that fails or crawls is replaced by a fresh one."""
         # A formula that switches at either end must show its inner branch there.
         margin = min(4 * np.spacing(max(abs(t), abs(stop))), (stop - t) / 2)
         self._inside = (t + margin, stop - margin) if len(self.problem.breakpoints) else (t, stop)
-        restarts, stuck_at, longest = 0, t, 1e-5 * (self.end - self.start)
+        restarts, stuck_at, self._size = 0, t, 1e-5 * (self.end - self.start)
         while True:
             self._undefined = None
             slope = self._slope(t, x)
-            if self._undefined is not None or restarts > _MAX_RESTARTS:
+            if self._undefined is not None:
                 raise self._failure(t, x)
+            self._note(t, x)
             if stop - t <= 16 * np.spacing(abs(stop)):
-                self._note(t, x)
-                yield Step(t, stop, x, lambda x=x: lambda at: np.multiply.outer(x, 1 + 0 * at))  # type: ignore[misc]
+                yield _straight(t, stop, x, x)
                 return
-            room = (self.atol + self.problem.rtol * abs(x)) / abs(slope) / self.problem.rtol**0.5
-            size = max(min(longest, stop - t, room.min()), 1e-300)
-            origin, solver = t, self._solver(t, x, stop, size)
-            while solver.status == "running":
-                solver.step()
-                failed = solver.status == "failed" or self._undefined is not None
-                if failed or not np.isfinite(solver.y).all():
-                    break
-                reached = stop if solver.status == "finished" else min(origin + solver.t, stop)
-                before, t, x, size = t, reached, solver.y.copy(), solver.step_size or size
-                self._note(t, x)
-                yield Step(before, t, x, lambda s=solver, o=origin: _interpolant(s, o))  # type: ignore[misc]
+            # Right at a jump in the rates, the step that the tolerance asks for moves no state.
+            # One small step without error control gets across, if it changes next to nothing.
+            across = min(t + _NUDGE * max(abs(t), t - self.start), stop)
+            if restarts and (abs(slope) * (across - t) <= 1e-9 * self.peak + self.atol).all():
+                after = x + slope * (across - t)
+                if np.isfinite(self.problem.rhs(self._clamped(across), after)).all():
+                    yield _straight(t, across, x, after)
+                    t, x = across, after
+            for step in self._smooth_steps(t, x, stop, slope) if t < stop else ():
+                t, x = step.end, step.state
+                yield step
             if t >= stop:
                 return
-            self._note(t, x)
             if t - stuck_at > 1e-9 * (t - self.start):
                 restarts, stuck_at = 0, t
-            restarts, longest = restarts + 1, size / 10
+            restarts, self._size = restarts + 1, self._size / 10
             if restarts > _MAX_RESTARTS:
                 raise self._failure(t, x)
+
+    def _smooth_steps(
+        self, origin: float, x: np.ndarray, stop: float, slope: np.ndarray
+    ) -> Iterator[Step]:
+        rtol = self.problem.rtol
+        room = (self.atol + rtol * abs(x)) / abs(slope) / rtol**0.5
+        self._size = max(min(self._size, room.min()), 1e-300)
+        solver = self._solver(origin, x, stop, self._size)
+        t, mark, taken = origin, 0.0, 0
+        while solver.status == "running":
+            solver.step()
+            failed = solver.status == "failed" or self._undefined is not None
+            if failed or not np.isfinite(solver.y).all():
+                return
+            before, t = t, stop if solver.status == "finished" else min(origin + solver.t, stop)
+            x, self._size, taken = solver.y.copy(), solver.step_size or self._size, taken + 1
+            self._note(t, x)
+            yield Step(before, t, x, lambda: _interpolant(solver, origin))
+            if taken % _PATIENCE == 0:
+                if solver.t - mark < 1e-9 * (t - self.start):
+                    return
+                mark = solver.t
 
     def _solver(self, t: float, x: np.ndarray, stop: float, size: float) -> integrate.OdeSolver:
         """Its clock starts at 0, so that a fast transient at a late time can be resolved."""
@@ -144,26 +176,29 @@ class Stepper:
             raise Stalled(
                 f"After {self.problem.max_steps:,} steps the solver is at t = {t:.6g} of "
                 f"{self.end:.6g}, where {describe_state(self.problem.names, x)}. Raise max_steps= "
-                "or rtol=, or shorten the run."
+                "or rtol=, or shorten the run.",
+                t,
             )
 
-    def _failure(self, t: float, x: np.ndarray) -> SimulationError:
+    def _failure(self, t: float, x: np.ndarray) -> Stopped:
         names = self.problem.names
         speed = abs(np.nan_to_num(self.problem.rhs(self._clamped(t), x)))
-        growing = (abs(x) >= self.peak) & (abs(x) > 1e4 * self._early_peak) & (self.count > 50)
+        growing = (abs(x) >= self.peak) & (abs(x) > 10 * self._early_peak) & (self.count > 50)
         # It would double before the clock ticks, or it is about to overflow.
         growing &= (speed * 1e-9 * (t - self.start) > abs(x)) | (abs(x) > 1e150)
         if growing.any():
             worst = int(np.argmax(abs(x) * growing))
-            return SimulationError(
+            return Stopped(
                 f"{names[worst]} blows up at t = {t:.6g}, where {describe_state(names, x, worst)}. "
-                "Check the rates and their values, or end the run before that time."
+                "Check the rates and their values, or end the run before that time.",
+                t,
             )
         if self._undefined is not None:
-            return SimulationError(
+            return Stopped(
                 f"The rate of change of {names[self._undefined]} is not a finite real number at "
                 f"t = {t:.6g}, where {describe_state(names, x, self._undefined)}. Look for a "
-                "division by zero, or a root or logarithm of a negative number."
+                "division by zero, or a root or logarithm of a negative number.",
+                t,
             )
         worst = int(np.argmax(speed / (abs(x) + self.atol)))
         stiff = "" if self.problem.method in _IMPLICIT else " If it is stiff, use method='LSODA'."
@@ -171,13 +206,28 @@ class Stepper:
             f"The solver cannot get past t = {t:.6g}, where {describe_state(names, x, worst)}: its "
             "steps have become too short to reach the end. The solution blows up or is singular "
             "there, or a condition or event switches back and forth without end, which a smooth "
-            f"switch such as tanh would mend.{stiff}"
+            f"switch such as tanh would mend.{stiff}",
+            t,
         )
+
+
+def _straight(start: float, end: float, first: np.ndarray, last: np.ndarray) -> Step:
+    """A step too short to need more than a straight line."""
+
+    def path(at: np.ndarray) -> np.ndarray:
+        return first[:, None] + np.outer(last - first, (at - start) / (end - start))
+
+    return Step(start, end, last, lambda: path)
 
 
 def _interpolant(solver: integrate.OdeSolver, origin: float) -> Callable[..., np.ndarray]:
     dense = solver.dense_output()
     return lambda at: dense(at - origin)
+
+
+def shifts(x: np.ndarray) -> np.ndarray:
+    """The step in each state for a derivative by differences."""
+    return 1e-7 * np.maximum(abs(x), 1e-20 * abs(x).max() or 1.0)
 
 
 def finite_jacobian(problem: Problem, t: float, x: np.ndarray) -> np.ndarray:
@@ -186,7 +236,6 @@ def finite_jacobian(problem: Problem, t: float, x: np.ndarray) -> np.ndarray:
         matrix = np.asarray(problem.jacobian(t, x), dtype=float)
     else:
         base = np.array(problem.rhs(t, x))
-        shifts = 1e-7 * np.where(x == 0, abs(x).max() or 1.0, abs(x))
-        matrix = np.array([problem.rhs(t, x + shift) - base for shift in np.diag(shifts)]).T
-        matrix /= shifts
+        steps = shifts(x)
+        matrix = np.array([problem.rhs(t, x + step) - base for step in np.diag(steps)]).T / steps
     return np.where(np.isfinite(matrix), matrix, 0.0)

@@ -18,7 +18,7 @@ class Survey:
     """A few points of a run, spread evenly over its steps and over its time."""
 
     def __init__(self, start: float, end: float) -> None:
-        self.span = end - start
+        self.start, self.span = start, end - start
         self._by_step: list[tuple[float, np.ndarray]] = []
         self._by_time: list[tuple[float, np.ndarray]] = []
         self._count, self._stride, self._due = 0, 1, start
@@ -58,7 +58,7 @@ def tightened(problem: Problem, atol: np.ndarray, peak: np.ndarray, survey: Surv
         if not (lost | too_small).any():
             continue
         jacobian = finite_jacobian(problem, t, x)
-        noise = np.maximum(noise, _rounding(jacobian, x, survey.span) * (lost | too_small))
+        noise = np.maximum(noise, _rounding(jacobian, x, t - survey.start, rtol))
         growing = np.flatnonzero(lost)[_can_grow(jacobian[np.ix_(lost, lost)], survey.span)]
         # The true depth is hidden below the tolerance, so each repeat goes much deeper.
         depth = np.minimum((atol / np.maximum(peak, atol))[growing] ** 2, 1e-10)
@@ -71,14 +71,19 @@ def loosened(problem: Problem, atol: np.ndarray, peak: np.ndarray, survey: Surve
     """Tolerances for a run that stalled, perhaps by following rounding errors."""
     wanted = problem.rtol * _HEADROOM * peak
     for t, x in survey.points:
-        wanted = np.maximum(wanted, _rounding(finite_jacobian(problem, t, x), x, survey.span))
+        jacobian = finite_jacobian(problem, t, x)
+        wanted = np.maximum(wanted, _rounding(jacobian, x, t - survey.start, problem.rtol))
     return np.where(wanted > 100 * atol, np.minimum(wanted, problem.rtol * peak.max()), atol)
 
 
-def _rounding(jacobian: np.ndarray, x: np.ndarray, span: float) -> np.ndarray:
-    """What rounding in the rates adds to each state for as long as the state remembers it."""
-    memory = np.minimum(span, 1 / abs(jacobian.diagonal()))
-    return np.nan_to_num(10 * np.finfo(float).eps * (abs(jacobian) @ abs(x)) * memory, posinf=0)
+def _rounding(jacobian: np.ndarray, x: np.ndarray, elapsed: float, rtol: float) -> np.ndarray:
+    """What rounding in the rates has added to each state, where that exceeds its relative error.
+
+    It does so where large terms cancel, as in a covariance that is truly zero.
+    """
+    memory = np.minimum(elapsed, 1 / abs(jacobian.diagonal()))
+    noise = 10 * np.finfo(float).eps * (abs(jacobian) @ abs(x)) * memory
+    return np.where(np.isfinite(noise) & (noise > rtol * abs(x)), noise, 0.0)
 
 
 def _can_grow(block: np.ndarray, span: float) -> np.ndarray:

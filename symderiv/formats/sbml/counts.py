@@ -33,7 +33,9 @@ def in_counts(system: S, scope: Scope, size: object) -> S:
         if scale.name in system.parameter_names or scale in system.states:
             return system._with(size=read_size(scale, system.states))
         if scale in scope.symbols.values():
-            raise ModelError(f"The size {scale} is set by a rule or fixed. Choose another name.")
+            raise ModelError(
+                f"The size {scale} is an id, but no parameter of the rates. Use a new name."
+            )
 
     jumps = isinstance(system, JumpProcess)
     kept = system.real_states if isinstance(system, JumpProcess) else frozenset()

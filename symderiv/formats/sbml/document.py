@@ -6,6 +6,7 @@ from typing import Any
 from xml.parsers import expat
 
 from symderiv.errors import ModelError
+from symderiv.formats.encoding import marked_encoding
 
 MAX_BYTES = 50_000_000
 MAX_DEPTH = 250  # libSBML reads recursively, and a much deeper file would crash it
@@ -24,10 +25,11 @@ def open_document(path: Path) -> Any:
     if document.getLevel() == 1:
         raise ModelError("SBML level 1 is not supported. Convert the file to level 2 or 3.")
     for error in map(document.getError, range(document.getNumErrors())):
-        if (error.isError() or error.isFatal()) and not _is_about_prose(error.getErrorId()):
+        if (error.isError() or error.isFatal()) and not _is_cosmetic(error):
             detail = " ".join(error.getMessage().strip().splitlines()[-1].split())
             raise ModelError(
-                f"Line {error.getLine()} is not valid SBML. {error.getShortMessage()}: {detail:.300}"
+                f"Line {error.getLine()} is not valid SBML. {error.getShortMessage()}: "
+                f"{detail:.300}"
             )
     if document.getModel() is None:
         raise ModelError("The file holds no model.")
@@ -35,9 +37,12 @@ def open_document(path: Path) -> Any:
     return document
 
 
-def _is_about_prose(code: int) -> bool:
-    """Faults in annotations, notes and metaids, which many published files have."""
-    return 10401 <= code <= 10404 or 10801 <= code <= 10805 or code in (10307, 10308, 10309)
+def _is_cosmetic(error: Any) -> bool:
+    """A fault in annotations, notes, metaids or diagrams, which many published files have."""
+    code = error.getErrorId()
+    prose = 10401 <= code <= 10404 or 10801 <= code <= 10805 or code in (10307, 10308, 10309)
+    diagram = re.search(r"[Pp]ackage '?(layout|render)", error.getMessage())
+    return bool(prose or diagram or error.getPackage() in ("layout", "render"))
 
 
 def _text(path: Path) -> str:
@@ -48,14 +53,10 @@ def _text(path: Path) -> str:
         raise ModelError(f"Cannot read the file: {error.strerror or error}.") from None
     if len(data) > MAX_BYTES:
         raise ModelError(f"The file is larger than {MAX_BYTES // 10**6} MB.")
-    if data[:2] in (b"\xff\xfe", b"\xfe\xff") or b"\0" in data[:2]:
-        codec = "utf-16-be" if data[0] == 0 else "utf-16-le" if data[1] == 0 else "utf-16"
-        text = data.decode(codec, errors="replace")
-    else:
-        try:
-            text = data.decode("utf-8-sig")
-        except UnicodeDecodeError:  # ids and numbers are ASCII, so only names could suffer
-            text = data.decode("cp1252", errors="replace")
+    try:
+        text = data.decode(marked_encoding(data) or "utf-8").lstrip("\ufeff")
+    except UnicodeError:  # ids and numbers are ASCII, so only names could suffer
+        text = data.decode("cp1252", errors="replace")
     body = re.sub(r"\A\s*<\?xml[^>]*\?>", "", text)
     return '<?xml version="1.0" encoding="UTF-8"?>' + body
 

@@ -9,6 +9,7 @@ from typing import Any
 import sympy as sp
 
 from symderiv.errors import ModelError, unknown
+from symderiv.formats.sbml.conditions import without_long_folds
 from symderiv.notation.functions import FUNCTIONS, checked, is_condition, power
 from symderiv.notation.names import TIME
 
@@ -24,7 +25,7 @@ def exact(number: float) -> sp.Rational:
 
 
 def as_number(value: sp.Basic) -> sp.Expr:
-    return sp.Piecewise((1, value), (0, True)) if is_condition(value) else value
+    return sp.Piecewise((1, without_long_folds(value)), (0, True)) if is_condition(value) else value
 
 
 def as_condition(value: sp.Basic) -> sp.Basic:
@@ -79,7 +80,8 @@ _ARITHMETIC: dict[str, Callable[..., sp.Basic]] = {
     "rem": lambda a, b: a - b * _quotient(a, b),
     "min": sp.Min,
     "max": sp.Max,
-    **{name: getattr(sp, name) for name in ["floor", "ceiling", "sin", "cos", "tan", "sinh", "cosh", "tanh"]},
+    **{f.__name__: f for f in (sp.floor, sp.ceiling, sp.sin, sp.cos, sp.tan)},
+    **{f.__name__: f for f in (sp.sinh, sp.cosh, sp.tanh)},
     "sec": lambda x: 1 / sp.cos(x),
     "csc": lambda x: 1 / sp.sin(x),
     "cot": lambda x: sp.cos(x) / sp.sin(x),
@@ -177,7 +179,7 @@ class MathReader:
         return self._sizes[part]
 
     def _piecewise(self, parts: list[sp.Basic], where: str) -> sp.Basic:
-        conditions = [as_condition(part) for part in parts[1::2]]
+        conditions = [without_long_folds(as_condition(part)) for part in parts[1::2]]
         values = parts[::2]
         if len(values) == len(conditions):
             values.append(sp.S.Zero)
@@ -204,9 +206,10 @@ class MathReader:
             raise ValueError(f"{name} takes {len(names)} argument(s), not {len(arguments)}.")
         self._calling.append(name)
         lookup = _argument_lookup(name, dict(zip(names, arguments, strict=True)))
-        value = self._node(function.getBody(), lookup, where)
-        self._calling.pop()
-        return value
+        try:
+            return self._node(function.getBody(), lookup, where)
+        finally:
+            self._calling.pop()
 
 
 def _argument_lookup(function: str, arguments: Mapping[str, sp.Basic]) -> Lookup:

@@ -1,6 +1,7 @@
 """SymPy to content MathML, as SBML level 3 version 2 allows it."""
 
 from collections.abc import Mapping
+from decimal import Decimal
 from xml.etree.ElementTree import Element
 
 import sympy as sp
@@ -11,7 +12,8 @@ from symderiv.notation.printers import formula_text
 
 _SAME = "exp floor ceiling factorial sin cos tan sinh cosh tanh Abs Min Max And Or Not Xor Implies"
 _OPERATORS = {getattr(sp, name): name.lower() for name in _SAME.split()}
-_OPERATORS |= {getattr(sp, "a" + f): "arc" + f for f in ["sin", "cos", "tan", "sinh", "cosh", "tanh"]}
+_INVERSES = (sp.asin, sp.acos, sp.atan, sp.asinh, sp.acosh, sp.atanh)
+_OPERATORS |= {inverse: "arc" + inverse.__name__[1:] for inverse in _INVERSES}
 _OPERATORS |= {sp.Add: "plus", sp.Mul: "times", sp.Pow: "power", sp.log: "ln"}
 _OPERATORS |= {sp.Eq: "eq", sp.Ne: "neq", sp.Lt: "lt", sp.Le: "leq", sp.Gt: "gt", sp.Ge: "geq"}
 _CONSTANTS = {sp.pi: "pi", sp.E: "exponentiale", sp.true: "true", sp.false: "false"}
@@ -90,12 +92,13 @@ def _in_other_words(part: sp.Basic) -> sp.Basic:
 def _number(number: sp.Expr, ids: Ids) -> Element:
     if number.is_Integer and abs(number) < 2**31:
         return element("cn", text=str(number), type="integer")
-    if number.is_Rational and number.q > 1 and not is_decimal(number):
-        if max(abs(number.p), number.q) < 2**53:
-            return _apply("divide", ids, sp.Integer(number.p), sp.Integer(number.q))
+    small = number.is_Rational and max(abs(number.p), number.q) < 2**53
+    if small and not is_decimal(number):
+        return _apply("divide", ids, sp.Integer(number.p), sp.Integer(number.q))
     mantissa, _, exponent = repr(float(number)).partition("e")
-    if not exponent:
-        return element("cn", text=mantissa)
+    if not exponent or repr(float(mantissa)) not in (mantissa, f"{mantissa}.0"):
+        # The mantissa is read as a double of its own, which could change its last digit.
+        return element("cn", text=format(Decimal(repr(float(number))), "f"))
     separator = element("sep")
     separator.tail = str(int(exponent))
     return element("cn", separator, text=mantissa, type="e-notation")

@@ -39,8 +39,8 @@ class Flow:
         if rates is None:
             raise NoJumps(
                 f"the reaction {self.name} is reversible, and its law is not the difference of a "
-                "forward and a backward rate, so its noise is unknown (if it runs one way only, "
-                'mark it reversible="false")'
+                "forward and a backward rate that each stop when their reactants run out, so its "
+                'noise is unknown (if it runs one way only, mark it reversible="false")'
             )
         return [
             Reaction(reactants, products, rates[0], name=self.name),

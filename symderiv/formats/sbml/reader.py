@@ -30,7 +30,7 @@ def read_sbml(path: str | os.PathLike[str], size: object = None) -> JumpProcess 
     states are counts.
     """
     try:
-        document = open_document(Path(path))
+        document = open_document(Path(path).expanduser())
         scope = Scope(document.getModel())
         system: Any = _system(scope)
         if size is not None:
@@ -140,11 +140,22 @@ def _events(scope: Scope) -> tuple[Event, ...]:
 
 
 def _with_values(system: ODE, scope: Scope) -> ODE:
-    values = {name: scope.start(name) for name in scope.quantities if name not in scope.assigned}
+    values, faults = {}, {}
+    for name in (name for name in scope.quantities if name not in scope.assigned):
+        try:
+            values[name] = scope.start(name)
+        except ModelError as fault:
+            faults[name] = fault
     formulas = [*system.expressions(), *(v for v in values.values() if v is not None)]
     used = set().union(*(formula.free_symbols for formula in formulas))
+    for name, fault in faults.items():
+        if name in scope.states or scope.symbols[name] in used:
+            raise fault
+        scope.notes.append(f"The equations do not use {name}, and it is left out. {fault}")
     for name in scope.compartments:
-        if name in values and values[name] is None and scope.symbols[name] in used:
+        if name not in scope.states and scope.symbols[name] not in used:
+            values.pop(name, None)
+        elif name in values and values[name] is None:
             values[name] = sp.S.One
             scope.notes.append(f"The compartment {name} has no size, and is given the size 1.")
     known = {n: v for n, v in values.items() if v is not None}
@@ -204,7 +215,7 @@ def _fractional_start(system: JumpProcess | ODE) -> list[str]:
         if value.is_number and not value.is_Integer and system[name] not in system.real_states:
             return [
                 f"{name} starts at {float(value):.6g}, so the amounts are not counts. For anything "
-                "stochastic, load the file with size=, the number of individuals in a unit of amount."
+                "stochastic, load the file with size=, the individuals in one unit of amount."
             ]
     return []
 

@@ -190,8 +190,10 @@ class Scope:
             circle = [n for n, _ in self._open[self._open.index((name, aspect)) :]]
             raise ModelError(f"These are defined by each other: {' -> '.join([*circle, name])}.")
         self._open.append((name, aspect))
-        yield
-        self._open.pop()
+        try:
+            yield
+        finally:
+            self._open.pop()
 
 
 def _given(number: float) -> sp.Expr | None:

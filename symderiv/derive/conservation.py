@@ -20,8 +20,12 @@ def conservation_laws(
 ) -> dict[sp.Symbol, Law]:
     """A basis of the laws, each under its last state, which has weight 1 and is in no other."""
     states = list(system.states if among is None else among)
-    rows = [[move.get(state, 0) for state in states] for move in _moves(system)]
-    matrix = DomainMatrix.from_list(rows or [[0] * len(states)], sp.QQ).to_sparse()
+    column = {state: j for j, state in enumerate(states)}
+    rows = [
+        {column[s]: sp.QQ.convert(step) for s, step in move.items() if step and s in column}
+        for move in _moves(system)
+    ]
+    matrix = DomainMatrix.from_dod(dict(enumerate(rows)), (len(rows) + 1, len(states)), sp.QQ)
     reduced, pivots = matrix.rref()
     weights = reduced[: len(pivots), :].to_Matrix()
     return {

@@ -7,7 +7,7 @@ import sympy as sp
 from symderiv.derive.jump_moments import neat, random_states
 from symderiv.derive.langevin import in_densities, noise_directions
 from symderiv.derive.moment_rows import signed, times
-from symderiv.derive.scaling import extensive_part
+from symderiv.derive.scaling import extensive_part, with_symbolic_size
 from symderiv.notation.names import TIME, fresh_symbol
 from symderiv.systems.jump import JumpProcess
 from symderiv.systems.result import Frozen, Step
@@ -38,10 +38,16 @@ def fluctuation_sde(
         noise = model.noise.xreplace(swap).tolist()
     else:
         columns = []
-        for direction, variance in noise_directions(model.reactions, model.states).items():
-            root = sp.sqrt(convert(sp.S(extensive_part(model, variance)), 1))
+        scaled, value = with_symbolic_size(model)
+        for direction, variance in noise_directions(scaled.reactions, model.states).items():
+            root = sp.sqrt(convert(sp.S(extensive_part(scaled, variance)).xreplace(value), 1))
             if root != 0:
-                columns.append({state: convert(sp.S(step), 0) * root for state, step in direction})
+                columns.append(
+                    {
+                        state: convert(sp.S(step).xreplace(value), 0) * root
+                        for state, step in direction
+                    }
+                )
         noise = [[column.get(state, 0) for column in columns or [{}]] for state in model.states]
     random = random_states(model)
     moving = [i for i, state in enumerate(model.states) if state in random]

@@ -14,7 +14,7 @@ from symderiv.derive.jump_moments import Polynomial, jump_terms, taylor_coeffici
 from symderiv.derive.mean_field import mean_field
 from symderiv.derive.moment_algebra import Closure, Moments
 from symderiv.derive.rational import lowest_terms
-from symderiv.derive.scaling import extensive_part
+from symderiv.derive.scaling import extensive_part, with_symbolic_size
 from symderiv.errors import DerivationError
 from symderiv.notation.algebra import is_zero
 from symderiv.notation.printers import formula_text
@@ -31,9 +31,12 @@ def scaled_coefficients(model: JumpProcess | SDE, order: int) -> Coefficients:
     """The terms of the generator's coefficients that matter at this order."""
     top = max(order, 1) + 1
     parts = defaultdict(list)
-    limit = {}
+    limit: dict[Word, sp.Expr] = {}
+    size: dict[sp.Expr, sp.Expr] = {}
     if isinstance(model, SDE):
         limit = {(s.name,): f for s, f in zip(model.states, mean_field(model).rhs, strict=True)}
+    else:
+        model, size = with_symbolic_size(model)
     for word, rate, factor in jump_terms(model, top):
         count = 1 if order == 0 else top + 1 - len(word)
         if isinstance(model, SDE):
@@ -43,7 +46,7 @@ def scaled_coefficients(model: JumpProcess | SDE, order: int) -> Coefficients:
         else:
             terms = _size_series(model, rate * factor, count)
         for level, term in enumerate(terms):
-            parts[word, level].append(term)
+            parts[word, level].append(term.xreplace(size))
     return {key: total for key, terms in parts.items() if (total := sp.Add(*terms)) != 0}
 
 

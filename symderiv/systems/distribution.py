@@ -7,7 +7,6 @@ from typing import Any
 
 import sympy as sp
 
-from symderiv.errors import ModelError, unknown
 from symderiv.notation.names import TIME, match_name
 from symderiv.notation.rows import Heading, Line, row, where
 from symderiv.notation.words import Word
@@ -15,6 +14,7 @@ from symderiv.systems.jump import JumpProcess
 from symderiv.systems.ode import ODE
 from symderiv.systems.result import Frozen, Result
 from symderiv.systems.sde import SDE
+from symderiv.systems.steady import look_up
 from symderiv.systems.system import Rewrite
 
 
@@ -39,10 +39,7 @@ class Substitutions(Result, Mapping[Any, sp.Expr]):
     formulas: Frozen[sp.Symbol, sp.Expr]
 
     def __getitem__(self, key: str | sp.Symbol) -> sp.Expr:
-        known = [symbol.name for symbol in self.formulas]
-        if (name := match_name(key, known)) is None:
-            raise _UnknownMoment(unknown("higher moment", key, known))
-        return self.formulas[sp.Symbol(name)]
+        return look_up(self.formulas, key, "higher moment")
 
     def __iter__(self) -> Iterator[sp.Symbol]:
         return iter(self.formulas)
@@ -53,12 +50,6 @@ class Substitutions(Result, Mapping[Any, sp.Expr]):
     def lines(self) -> list[Line]:
         rows: list[Line] = [row(left, right, "~=") for left, right in self.formulas.items()]
         return rows or [Heading("No moment is replaced.")]
-
-
-class _UnknownMoment(ModelError, KeyError):
-    """A KeyError too, so that `in` and `get` work."""
-
-    __str__ = ModelError.__str__
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False, init=False)

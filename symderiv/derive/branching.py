@@ -76,8 +76,6 @@ def branching(
         states=(y,),
         size=n,
         domain=Frozen({y: NON_NEGATIVE}),
-        start=Frozen({y: z / n}),
-        start_names=(z,),
         drift=sp.ImmutableMatrix([law.mean.xreplace({z: y, w: sp.S.One})]),
         noise=sp.ImmutableMatrix([law.variance.xreplace({z: y, w: sp.S.One})]),
         demographic_columns=1,
@@ -86,15 +84,14 @@ def branching(
     if len(starts) > 1:
         raise ModelError(f"In initial: give either {z} or {y}, not both.")
     frame = declare(
-        frame, parameters, dict.fromkeys([y], *starts.values()) if starts else None, positive, name
+        frame, parameters, dict(zip([y], starts.values(), strict=False)), positive, name
     )
     columns = [sp.sqrt(neat(y * demographic, frame)), y * _root(environmental, frame)]
     return frame._with(
         drift=sp.ImmutableMatrix([y * neat(growth, frame)]),
         noise=sp.ImmutableMatrix([[entry for entry in columns if entry != 0] or [0]]),
         demographic_columns=int(columns[0] != 0),
-        initial=Frozen({state.name: frame.initial[y.name] for state in starts}),
-        start=Frozen() if y in starts else frame.start,
+        initial=Frozen({k: v / n if z in starts else v for k, v in frame.initial.items()}),
         origin=Step("Diffusion limit", law, tuple(assumptions), ("Ponciano",)),
         notes=notes,
     )

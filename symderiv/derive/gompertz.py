@@ -11,7 +11,7 @@ from symderiv.derive.differential import neat
 from symderiv.derive.ito import ito
 from symderiv.derive.langevin import as_sde
 from symderiv.derive.linear import Linear, linear_form
-from symderiv.derive.rational import shortest, solve_linear
+from symderiv.derive.rational import shortest
 from symderiv.derive.transition import flow
 from symderiv.errors import DerivationError
 from symderiv.notation.algebra import assuming, bounded, is_zero
@@ -98,7 +98,15 @@ def gompertz(model: DiscreteGompertz | SDE, states: Names = None) -> SDE:
         raise DerivationError(f"states must give one name for each of {logs.states}.")
     pairs = list(zip(names, logs.states, strict=True))
     inverse = {old: sp.log(logs.read(new, "states")) for new, old in pairs}
-    return ito(logs, {new: sp.exp(old) for new, old in pairs}, inverse)
+    sde = ito(logs, {new: sp.exp(old) for new, old in pairs}, inverse)
+    if isinstance(model, SDE) or sde.parameters or len(names) == 1:
+        return sde
+    # The coefficients have 12 digits, so the Itô term has no more.
+    rates = [sp.expand(drift / y) for drift, y in zip(sde.drift, sde.states, strict=True)]
+    constants = [rate.as_coeff_Add()[0] for rate in rates]
+    rounded = as_decimals(as_array(sp.Matrix(constants)))
+    rows = zip(sde.states, rates, constants, rounded, strict=True)
+    return sde._with(drift=sp.ImmutableMatrix([y * (r - old + new) for y, r, old, new in rows]))
 
 
 def _no_embedding(reason: str) -> DerivationError:
@@ -167,7 +175,7 @@ def _symbolic_generator(model: DiscreteGompertz) -> tuple[sp.Matrix, sp.Matrix, 
     def per_time(rate: sp.Expr, growth: sp.Expr) -> sp.Expr:
         return 1 / model.step if is_zero(growth - 1) else -rate / (1 - growth)
 
-    back = solve_linear(basis, sp.eye(size))
+    back = basis.inv()
     weights = sp.Matrix(
         size, size, lambda i, j: per_time(rates[i] + rates[j], values[i] * values[j])
     )

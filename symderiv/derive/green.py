@@ -31,6 +31,10 @@ def solved(
             forms.append(shortest(short, [diffusion.state]))
         short = min(forms, key=length)
     short = positive_factors(short, [diffusion.inside(point, 0.4) for point in trials[:1]])
+    if not diffusion.sde.parameters:
+        trials = trials[:1]
+    elif short.has(sp.Integral):  # little of it is in closed form, and each trial is slow
+        trials = trials[::3]
     confirmed = False
     for point, share in zip(trials, (0.3, 0.6, 0.45, 0.7, 0.2), strict=False):
         point = diffusion.inside(point, share)

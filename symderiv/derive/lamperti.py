@@ -45,7 +45,8 @@ def lamperti(sde: SDE | JumpProcess, states: Sequence[Any] | str | None = None) 
     for index, (old, own) in enumerate(zip(source.states, new, strict=True)):
         forward[own], backward[old] = _unit_noise(signed, index, own)
         bounds = image_bounds(signed, forward[own], set(signed.positive_symbols))
-        domain |= {own: bounds} if bounds != UNBOUNDED else {}
+        if bounds != UNBOUNDED:
+            domain[own] = bounds
     listed = ", ".join(f"{own} = {formula_text(value)}" for own, value in forward.items())
     step = Step("Lamperti transform", source, (f"{listed}, a smooth and invertible map.",))
     notes = [f"This takes {', '.join(assumed)} to be positive."] if assumed else []

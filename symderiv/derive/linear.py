@@ -32,7 +32,8 @@ def linear_form(sde: SDE, derivation: str) -> Linear:
         variance, floor = sde.covariance[i, i], sde.bounds(state)[0]
         if floor.is_infinite or not is_zero(variance.subs(state, floor)):
             floor = sp.S.Zero
-        is_log = state in inside_logs or variance.has(state)
+        per_head = variance == 0 and derivative(sde.ito_drift[i], state).has(*sde.states)
+        is_log = state in inside_logs or variance.has(state) or per_head
         coordinates.append(sp.log(state - floor) if is_log else state)
         swap[state] = floor + sp.exp(new) if is_log else new
     zero = dict.fromkeys(stand_ins, sp.S.Zero)

@@ -101,8 +101,8 @@ def slow_manifold(
         warn(notes[0])
     if any(projection[:, source.states.index(state)].values() for state in found.graph):
         notes.append(
-            f"This holds for a start on the manifold. From elsewhere the fast flow first changes "
-            f"{', '.join(map(str, kept))}."
+            "This holds for a start on the manifold. From elsewhere the fast flow first changes "
+            "the kept states."
         )
     outputs = {state.name: value for state, value in found.graph.items()}
     outputs |= {key: value.xreplace(found.graph) for key, value in source.outputs.items()}

@@ -1,7 +1,7 @@
 """Split an SDE's drift into a fast flow, weak forces, and terms that the noise induces."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import sympy as sp
 
@@ -19,7 +19,7 @@ from symderiv.systems.result import Frozen
 from symderiv.systems.sde import SDE
 from symderiv.systems.system import NON_NEGATIVE
 
-Small = str | sp.Expr | Iterable[str | sp.Expr] | Mapping[Any, Formula]
+Small: TypeAlias = str | sp.Expr | Iterable[str | sp.Expr] | Mapping[Any, Formula]
 
 
 class Scales(NamedTuple):

@@ -71,7 +71,8 @@ def positive_factors(expression: sp.Expr, points: Sequence[Point]) -> sp.Expr:
     if not (expression.is_Mul or expression.is_Pow):
         return expression
     number, factors = expression.as_coeff_mul()
-    powers, undecided = [], []
+    powers: list[tuple[sp.Expr, sp.Expr]] = []
+    undecided = []
     for factor in factors:
         base, exponent = factor.args if factor.is_Pow else (factor, sp.S.One)
         if base.is_Add and exponent.is_Integer and not base.has(sp.Integral):

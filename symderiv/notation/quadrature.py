@@ -131,6 +131,8 @@ class _Table:
         self.panels: dict[int, _Piece] = {}
         self.sums: dict[tuple[int, int], Number] = {}
         self.pieces = 0
+        # Far out, an inner integral to infinity is too steep to follow.
+        self.holds_a_tail = any(sp.Tuple(*i.limits).has(sp.oo, -sp.oo) for i in inner)
 
     def _running(self, integral: sp.Integral, variable: sp.Symbol) -> Callable[[Number], Number]:
         """An inner integral as a function of the outer variable, which is one of its limits."""
@@ -203,9 +205,10 @@ class _Table:
             total, ratio, last = total + this, this / last if last else mp.mpf(0), this
             earlier = estimate
             estimate = total + this * ratio / (1 - ratio) if ratio < _DIVERGING else mp.nan
-            if step * side < _SURE_PANELS:
-                continue
             weight = abs(beside) + abs(total)
+            gone = self.holds_a_tail and abs(this) < mp.exp(-500) * weight
+            if step * side < _SURE_PANELS and not gone:
+                continue
             if abs(this) <= 1e-17 * weight:
                 return total
             if abs(estimate - earlier) < self.tolerance * weight:
@@ -231,7 +234,7 @@ class _Table:
 
     def whole(self) -> Number:
         far = _SURE_PANELS - 1
-        for side in (-1, 1):
+        for side in () if self.holds_a_tail else (-1, 1):
             sizes = [abs(self._panel(side * k).estimate) for k in (far - 2, far - 1, far)]
             infinite = mp.isinf(self.high if side > 0 else self.low)
             if infinite and sizes[2] > mp.exp(1e6) * sizes[1] > mp.exp(1e6) * sizes[0]:

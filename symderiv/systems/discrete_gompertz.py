@@ -11,6 +11,7 @@ from symderiv.errors import ModelError
 from symderiv.notation.algebra import is_zero
 from symderiv.notation.linear_flow import as_array
 from symderiv.notation.names import TIME, fresh_symbol, latex_name
+from symderiv.notation.ordering import decimal
 from symderiv.notation.parser import Formula, parse
 from symderiv.notation.printers import Glyph
 from symderiv.notation.rows import Heading, Line, Row, Term, row
@@ -88,9 +89,8 @@ class DiscreteGompertz(System):
             slopes = (self.B[i, j] * other for j, other in enumerate(self.states))
             terms = map(Term, (self.a[i], *slopes, shocks[i]))
             lines.append(Row(next_glyph(state), tuple(terms)))
-        names = ", ".join(map(str, shocks))
-        verb = "is" if size == 1 else "are"
-        lines.append(Heading(f"where {names} {verb} normal with mean 0 and"))
+        subject = "the last term is" if size == 1 else "the last terms are"
+        lines.append(Heading(f"where {subject} normal with mean 0 and"))
         for i in range(size):
             for j in range(i, size):
                 moment = f"Var[{shocks[i]}]" if i == j else f"Cov[{shocks[i]},{shocks[j]}]"
@@ -130,12 +130,19 @@ class Stability(Result):
         lines: list[Line] = []
         for key, looks in shown.items():
             if (value := getattr(self, key)) is not None:
-                value = value[0] if value.is_Matrix and len(value) == 1 else value
-                short = {
-                    number: sp.Rational(f"{float(number):.8g}") for number in value.atoms(sp.Float)
-                }
-                lines.append(row(Glyph(*looks), value.xreplace(short)))
+                table = sp.ImmutableMatrix(value if value.is_Matrix else [value]).applyfunc(
+                    _rounded
+                )
+                lines.append(row(Glyph(*looks), table[0] if len(table) == 1 else table))
         return lines
+
+
+def _rounded(value: sp.Expr) -> sp.Expr:
+    """Eight digits, and 0.9375 in place of 15/16."""
+    short = value.xreplace({x: sp.Rational(f"{float(x):.8g}") for x in value.atoms(sp.Float)})
+    if value.is_Float and not short.is_Integer and decimal(abs(short)) is None:
+        return Glyph(str(float(short)), str(float(short)))
+    return short
 
 
 def next_glyph(state: sp.Symbol) -> Glyph:

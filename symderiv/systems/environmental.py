@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import sympy as sp
 
 from symderiv.errors import ModelError
+from symderiv.notation.printers import Glyph
 from symderiv.notation.rows import Line, Term, row
 from symderiv.systems.result import Result
 from symderiv.systems.sde import SDE
@@ -60,6 +61,6 @@ class BranchingProcess(Result):
 
     def lines(self) -> list[Line]:
         return [
-            row(sp.Symbol("E[offspring]"), self.mean),
+            row(Glyph("E[offspring]", r"\operatorname{E}[\mathrm{offspring}]"), self.mean),
             row(sp.Symbol("Var[offspring]"), self.variance),
         ]

@@ -111,13 +111,16 @@ class OffspringChain(System):
         product = Glyph(f"(x_1!*...*x_{n}!)", rf"x_1! \cdots x_{{{look}}}!")
         family = Glyph(f"P[x_1, ..., x_{n}]", rf"P[x_1, \dots, x_{{{look}}}]")
         mean, variance = map(shown, self._totals())
-        names = ("E[X_i]", "Var[X_i]", "Cov[X_i,X_j]")
+        names = (
+            Glyph("E[X_i]", r"\operatorname{E}[X_i]"),
+            *map(sp.Symbol, ("Var[X_i]", "Cov[X_i,X_j]")),
+        )
         return [
             row(given("P", "P"), shown(self._transition())),
             row(given("E", r"\operatorname{E}"), mean),
             row(given("Var", r"\operatorname{Var}"), variance),
-            Heading(f"and for the offspring of each parent, which sum to {after},"),
+            Heading("and for the offspring of the single parents"),
             row(family, shown(self.family_law) / product),
-            *(row(sp.Symbol(k), shown(v)) for k, v in zip(names, self.moments, strict=True)),
+            *(row(k, shown(v)) for k, v in zip(names, self.moments, strict=True)),
             *where([(p, self.survival)]),
         ]

@@ -88,8 +88,9 @@ class TransitionLaw(Result):
 
     def lines(self) -> list[Line]:
         size = len(self.states)
-        names = ", ".join(map(formula_text, self.coordinates))
-        heading = Heading(f"{names} {'is' if size == 1 else 'are jointly'} normal, with")
+        logs = sum(map(self._is_log, range(size)))
+        kind = "lognormal" if logs == size else "normal in these coordinates" if logs else "normal"
+        heading = Heading(f"The law is {kind}, with")
         if entries := self.normal_covariance.atoms(FlowEntry):
             return [heading, *self._matrix_lines(*entries.pop().args[3:])]
         return [
@@ -107,17 +108,18 @@ class TransitionLaw(Result):
         def bold(letter: str) -> Glyph:
             return Glyph(letter, rf"\mathbf{{{letter}}}")
 
+        first = Glyph("start", r"\mathbf{x}_0")
         flow, ds = r"\mathrm{e}^{\mathbf{A} s}", r"\,\mathrm{d}s"
         mean = Glyph(
-            "exp(A*T)*x + integral of exp(A*s)*c over s from 0 to T",
-            rf"\mathrm{{e}}^{{\mathbf{{A}} T}} \mathbf{{x}} + \int_0^T {flow} \mathbf{{c}}{ds}",
+            "exp(A*T)*start + integral of exp(A*s)*c over s from 0 to T",
+            rf"\mathrm{{e}}^{{\mathbf{{A}} T}} \mathbf{{x}}_0 + \int_0^T {flow} \mathbf{{c}}{ds}",
         )
         spread = Glyph(
             "integral of exp(A*s)*Q*exp(A'*s) over s from 0 to T",
             rf"\int_0^T {flow} \mathbf{{Q}}\, \mathrm{{e}}^{{\mathbf{{A}}^\top s}}{ds}",
         )
         start = self.coordinates.xreplace(dict(zip(self.states, self.start, strict=True)))
-        matrices = zip(map(bold, "AcQx"), (a, c, q, start), strict=True)
+        matrices = [*zip(map(bold, "AcQ"), (a, c, q), strict=True), (first, start)]
         return [
             row(sp.Symbol("mean"), mean),
             row(sp.Symbol("covariance"), spread),

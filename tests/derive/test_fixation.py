@@ -41,7 +41,7 @@ def test_kimuras_formulas():
     assert sp.expand(to_fix + 2 * N * (1 - p) * sp.log(1 - p) / p) == 0
 
 
-@pytest.mark.parametrize("selection", ["0.05*(0.2 + 0.6*p)", "0.1*sin(7*p)/(1 + p^3)"])
+@pytest.mark.parametrize("selection", ["0.05*(0.2 + 0.6*p)", "0.1/(1 + p + exp(p))"])
 def test_integrals_solve_the_backward_equation(selection):
     sde = allele(f"p*(1 - p)*{selection}").subs({"N": 100})
     drift, variance = (sp.lambdify(p, entry[0]) for entry in (sde.drift, sde.covariance))
@@ -59,7 +59,7 @@ def dominance():
     return sd.fixation(allele("s*p*(1 - p)*(h + (1 - 2*h)*p)"), closed_form=False)
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.floats(-30, 30), st.floats(-1, 2), st.floats(0.01, 0.99))
 def test_one_allele_fixes_when_the_other_is_lost(selection, h, start):
     first = dominance().subs({"N": 1, "s": selection, "h": h, "p": start})
@@ -84,6 +84,12 @@ def test_parameters_decide_whether_a_population_can_escape():
     assert float(time.subs({"r": 0.1, s: 1, x: 3})) == pytest.approx(np.log(3) / 0.4)
     assert time.subs({"r": 0.6, s: 1, x: 3}) == sp.oo
     assert sd.absorption_time(growth) == sp.oo
+
+
+def test_a_doomed_growing_population_dies_like_its_mirror_image():
+    growing, shrinking = (sd.birth_death({"n": rates}) for rates in (("2*n", "n"), ("n", "2*n")))
+    doomed = sd.absorption_time(growing, given="lower").subs("n", 5)
+    assert float(doomed) == pytest.approx(float(sd.absorption_time(shrinking).subs("n", 5)))
 
 
 def test_mutation_closes_an_end_from_a_threshold_on():

@@ -100,7 +100,7 @@ def test_a_triangular_matrix_in_symbols():
     model = sd.DiscreteGompertz([1, 2], [["b", 0], [0.1, 0.7]], SIGMA)
     symbols, numbers = sd.ornstein_uhlenbeck(model), sd.ornstein_uhlenbeck(model.subs({"b": 0.4}))
     here = {"b": 0.4, "X1": 1, "X2": 2}
-    for name in ("drift", "covariance"):
+    for name in ("drift", "noise"):
         found, expected = (array(getattr(sde, name).subs(here)) for sde in (symbols, numbers))
         np.testing.assert_allclose(found, expected, rtol=1e-9)
 

@@ -22,6 +22,7 @@ def test_from_brownian_motion_and_its_integral():
     smooth = sd.palacios_minin("integrated_brownian")
     assert sp.expand(smooth.drift) == sp.expand(sp.Matrix([-v * EXCESS, 0]))
     assert smooth.covariance == sp.diag(0, beta**2)
+    assert sd.transition_law(smooth).normal_covariance[0, 0] == beta**2 * sp.Symbol("t") ** 3 / 3
 
 
 def test_its_law_is_that_of_the_transformed_process():

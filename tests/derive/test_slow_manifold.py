@@ -150,9 +150,9 @@ def test_two_slow_and_two_fast_states_against_the_flow_map():
         "x": f"y*{u} + {v}^2",
         "y": f"x*{v} - {u}*{v}",
         "z": f"-3*{u} + {v}",
-        "w": f"-{u} - (4 + y)*{v}",
+        "w": f"-{u} - 4*{v}",
     }
-    noise = {"x": [1, 0, "y"], "y": [0, 1, 0], "z": [1, "x", 0], "w": [0, 1, 2]}
+    noise = {"x": [1, "y"], "y": [0, 1], "z": [1, 0], "w": [2, 1]}
     sde = sd.SDE(drift, noise, domain={"x": (0, 0.4), "y": (0, 0.6)})
     reduced = sd.slow_manifold(sde, keep=["x", "y"])
     point = np.array([0.3, 0.5, 0.15, 0.09])

@@ -11,11 +11,10 @@ from symderiv.notation.names import TIME, spelled_out
 # What the generated functions that hold formulas use for themselves.
 RESERVED = frozenset(
     """t x p np math out range len abs float exp log power sin cos where larger smaller multiply_add
-    uniform_pair draw work width lane due total lowest target clock valid halt step root_step steps_done
-    on_face frequencies overshoot until index columns shape slot flags ValueError LANES SHAPES SLOTS
-    NUMBERS CLOCK DUE_AT HALT STATE BEFORE LAST_CLOCK STEP ROOT_STEP STEPS_DONE DRAWS SHOWN NO_LANES
-    only lane_set normal_pair log_of_positive sweep
-    """.split()  # noqa: SIM905
+    uniform_pair normal_pair log_of_positive draw first second work width lane lane_set only due
+    total lowest target clock valid halt step root_step steps_done sweep used rarely on_face
+    frequencies overshoot until index columns shape slot ValueError LANES NO_LANES CLOCK DUE_AT HALT
+    STATE BEFORE LAST_CLOCK STEP ROOT_STEP STEPS_DONE DRAWS SHOWN""".split()  # noqa: SIM905
 )
 _GENERATED = re.compile(r"(shared|after|rate|sum|drift|noise|dW|new|pull|bend)_[0-9_]+")
 UNTIL = sp.Dummy("until")  # the end of the window from t over which a formula is bounded

@@ -13,7 +13,7 @@ from symderiv.derive.langevin import is_population, langevin, mean_flows, noise_
 from symderiv.errors import DerivationError
 from symderiv.notation.names import latex_name, spelled_out
 from symderiv.notation.printers import Glyph
-from symderiv.notation.tidy import CLEARLY_SHORTER, length, tidy
+from symderiv.notation.tidy import CLEARLY_SHORTER, length, tidy, tidy_sum
 from symderiv.systems.jump import JumpProcess, Reaction
 from symderiv.systems.result import Frozen, Restatement
 from symderiv.systems.sde import SDE, Shorthand
@@ -72,6 +72,7 @@ class _Force(NamedTuple):
 
     weight: sp.Expr
     flows: Flows
+    by_reaction: list[Flows]  # for a network, whose equations read best as sums of its rates
 
 
 def _forces(model: JumpProcess, shares: "_Shares") -> dict[str, _Force]:
@@ -85,9 +86,11 @@ def _forces(model: JumpProcess, shares: "_Shares") -> dict[str, _Force]:
     for name in ("selection", "mutation"):
         jumps = [r for r in model.reactions if (r.kind == "mutation") == (name == "mutation")]
         if jumps or name == "selection":
-            forces[name] = _Force(first, mean_flows(jumps))
-            covariances = _covariances_with_total(jumps, model.states)
-            forces[f"noise_induced_{name}"] = _Force(second, covariances)
+            groups = [jumps, *([] if is_population(model) else ([jump] for jump in jumps))]
+            means, *own_means = map(mean_flows, groups)
+            spreads, *own_spreads = (_covariances_with_total(g, model.states) for g in groups)
+            forces[name] = _Force(first, means, own_means)
+            forces[f"noise_induced_{name}"] = _Force(second, spreads, own_spreads)
     return forces
 
 
@@ -121,13 +124,27 @@ class _Shares:
                 return None
         return [self.converted(rate) for rate in rates]
 
-    def force(self, weight: sp.Expr, flows: Flows) -> list[sp.Expr]:
+    def gaps(self, weight: sp.Expr, flows: Flows) -> list[sp.Expr]:
+        everyone = sp.Add(*flows.values())
+        if everyone == 0:
+            return [weight * self.per_head(flows.get(n, sp.S.Zero)) for n in self.types[:-1]]
+        ratios = [flows.get(n, sp.S.Zero) / everyone for n in self.types[:-1]]
+        pairs = list(zip(self.leading, ratios, strict=True))
+        if all(ratio.is_number for ratio in ratios):
+            return [
+                sp.Mul(weight, *(ratio - p).as_content_primitive(), self.per_head(everyone))
+                for p, ratio in pairs
+            ]
+        heads = [self.per_head(flows.get(n, sp.S.Zero)) for n in self.types]
+        gaps = (q - p * sp.Add(*heads) for p, q in zip(self.leading, heads, strict=False))
+        return [tidy(weight * gap, self.states) for gap in gaps]
+
+    def force(self, weight: sp.Expr, flows: Flows, by_reaction: list[Flows]) -> list[sp.Expr]:
         shares = list(self.of.values())
         rates = self.per_capita(flows)
         if rates is None:
-            heads = [self.per_head(flows[n]) for n in self.types]
-            gaps = (q - p * sp.Add(*heads) for p, q in zip(self.leading, heads, strict=False))
-            return [tidy(weight * gap, self.states) for gap in gaps]
+            columns = (self.gaps(weight, part) for part in by_reaction or [flows])
+            return [tidy_sum(parts, self.states) for parts in zip(*columns, strict=True)]
         if len(rates) == 2:
             return [sp.Mul(*shares, tidy(weight * (rates[0] - rates[1]), self.states))]
         _, rates = _split_shared(rates)

@@ -12,8 +12,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-# Comments and titles: what their letters are changes no equation.
-_PROSE = re.compile(rb"#.*|^[ \t]*name[ \t]*=.*", re.MULTILINE | re.IGNORECASE)
+_COMMENT = re.compile(rb"#.*")
+_TITLE = re.compile(rb"^[ \t]*name[ \t]*=.*", re.MULTILINE | re.IGNORECASE)
+_UTF8 = re.compile(rb"(?<![\x80-\xff])(?:[\xc2\xc3\xce\xcf][\x80-\xbf]|\xe2[\x80-\xbf]{2})[\0-~]")
 _LETTER = rb"[\xc0-\xd6\xd8-\xf6\xf8-\xff]"
 
 
@@ -41,25 +42,36 @@ def decode(data: bytes, file: str, encoding: str | None = None) -> str:
             raise ModelError(
                 f"{file}, line {line}: this is not {encoding} text. Save the file as UTF-8."
             ) from None
-        text = data.decode(_code_page(data, file), errors="replace")
+        text = _mixed(data) if _UTF8.search(data) else data.decode(_page(data, file), "replace")
     text = re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
     if "\0" in text:
         raise ModelError(f"{file} is not a text file. A model is TOML or SBML, saved as UTF-8.")
     return text
 
 
-def _code_page(data: bytes, file: str) -> str:
-    """Windows' Western and Greek pages agree on µ, ·, ² and the dashes, but not on letters."""
-    formulas = _PROSE.sub(b"", data)
-    letter = re.search(_LETTER, formulas)
-    if b"\0" in data or not letter:
-        return "cp1252"
-    # An accented letter stands inside a word; a Greek one opens a name.
-    accented = re.search(rb"[A-Za-z]" + _LETTER + rb"|" + _LETTER + rb"[a-z]{3}", formulas)
-    page = "cp1252" if accented else "cp1253"
-    line = formulas.count(b"\n", 0, letter.start()) + 1
-    warn(
-        f"{file}, line {line}: the file is not UTF-8. It was read as {page}, which makes this "
-        f"letter {letter[0].decode(page, 'replace')}. Save it as UTF-8, or name its encoding."
+def _mixed(data: bytes) -> str:
+    """UTF-8 into which a Windows editor has put bytes of its own."""
+    text = data.decode("utf-8", "surrogateescape")
+    return re.sub(
+        "[\udc80-\udcff]",
+        lambda stray: bytes([ord(stray[0]) % 256]).decode("cp1252", "replace"),
+        text,
     )
+
+
+def _page(data: bytes, file: str) -> str:
+    """Windows' Western and Greek pages agree on µ, · and ², but not on letters."""
+    code = _COMMENT.sub(b"", data)
+    formulas = _TITLE.sub(b"", code)
+    letter = re.search(_LETTER, formulas)
+    # An accented letter stands inside a word, a Greek one opens a name, and other scripts run on.
+    accented = re.search(rb"[A-Za-z]" + _LETTER + rb"|" + _LETTER + rb"[a-z]{3}", formulas)
+    page = "cp1253" if letter and not accented else "cp1252"
+    doubt = letter or re.search(rb"(?:[\x80-\xff][!-~]?){3}[\x80-\xff]", code)
+    if doubt and b"\0" not in data:
+        line = doubt.string.count(b"\n", 0, doubt.start()) + 1
+        warn(
+            f"{file}, line {line}: the file is not UTF-8. It was read as {page}, which gives "
+            f"{doubt[0].decode(page, 'replace')} here. Save it as UTF-8, or name its encoding."
+        )
     return page

@@ -7,6 +7,7 @@ from typing import Any
 import sympy as sp
 
 from symderiv.errors import ModelError, unknown
+from symderiv.formats.toml_many_types import read_indexed, read_trait
 from symderiv.formats.toml_table import TOP_KEYS, Table
 from symderiv.formats.toml_text import Document
 from symderiv.notation.names import match_name, symbol
@@ -30,11 +31,15 @@ _ONLY_WITH = {
 }
 
 
-def read_toml(text: str, file: str) -> System:
+def read_toml(text: str, file: str) -> Any:
     document = Document(text, file)
     _check_version(document)  # first, since a later version may have keys that this one lacks
     top = Table(document, (), document.data, TOP_KEYS)
     kind = _kind(top)
+    if kind == "trait":
+        return read_trait(top)
+    if "types" in top:
+        return read_indexed(top, kind)
     system = _READERS[kind](top)
     system = system._with(
         size=_size(top, system.states),
@@ -56,7 +61,7 @@ def _check_version(document: Document) -> None:
 
 
 def _kind(top: Table) -> str:
-    kinds = [key for key in top if key in _READERS]
+    kinds = [key for key in top if key in (*_READERS, "trait")]
     if len(kinds) > 1:
         raise top.error(kinds[1], f"a file holds one model, not both {kinds[0]} and {kinds[1]}.")
     if not kinds:
@@ -75,6 +80,8 @@ def _kind(top: Table) -> str:
 def _per_state(top: Table, kind: str, keywords: Sequence[str]) -> Iterator[tuple[str, Table]]:
     table = top.table(kind)
     for name in table:
+        if "[" in name:
+            raise table.error(name, f"{name} has an index. Say how many there are: types = 3.")
         with table.at(name):
             symbol(name, "state")
         if not isinstance(table.data[name], dict):

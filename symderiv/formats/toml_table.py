@@ -13,7 +13,7 @@ from symderiv.notation.parser import parse
 
 TOP_KEYS = (
     *("version", "name", "size", "positive", "parameters", "initial"),
-    *("birth_death", "reactions", "sde", "ode"),
+    *("birth_death", "reactions", "sde", "ode", "trait", "types"),
     *("states", "real_states", "calculus", "domain", "outputs", "events", "unused", "derived"),
 )
 _KINDS = {

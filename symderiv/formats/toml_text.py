@@ -157,6 +157,10 @@ def _advice(source: str, problem: str) -> str:
         return "this entry is given twice. Remove one of the two."
     if equals and value and value[0] not in "\"'[{“„‘" and re.fullmatch(r"[\w.]+", key):
         return f'a formula or a name needs quotes. Write {key} = "{value}".'
+    if indexed := re.fullmatch(r"\[(\w+)\.(\w+\[\w+\])\]", key):
+        return f'a name with an index needs quotes. Write [{indexed[1]}."{indexed[2]}"].'
+    if source.startswith("```"):
+        return "this line is Markdown, not part of the model. Remove it."
     if "Unclosed array" in problem:
         return "a list needs a comma between its entries, and ] at its end."
     if source.count('"') % 2:

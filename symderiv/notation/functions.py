@@ -44,10 +44,16 @@ def joined(join: type, *parts: sp.Expr) -> sp.Expr:
 
 
 def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
-    """base^exponent, refused before SymPy would start on a number like 9^9^9."""
+    """base^exponent, refused before SymPy would start on a number like 9^9^9.
+
+    One like 0.999^3650, of ordinary size but with thousands of digits, is rounded to 17.
+    """
     largest = abs(exponent.evalf()) if exponent.is_number else 0
-    bits = max(map(_bits, base.atoms(sp.Rational)), default=1)
-    if exponent.is_number and (largest > MAX_EXPONENT or bits * largest > MAX_NUMBER_BITS):
+    numbers = (factor for factor in sp.Mul.make_args(base) if factor.is_number)
+    bits = max((_bits(n) for factor in numbers for n in factor.atoms(sp.Rational)), default=1)
+    if largest > MAX_EXPONENT or bits * largest > MAX_NUMBER_BITS:
+        if base.is_Rational and base > 0 and largest * abs(sp.log(base).evalf(30)) < 700:
+            return sp.Rational(str(sp.exp(exponent.evalf(30) * sp.log(base).evalf(30)).evalf(17)))
         raise ValueError(f"this power is too large (exponents go up to {MAX_EXPONENT}).")
     if exponent.is_number and largest * _degree(base) > MAX_DEGREE:
         raise ValueError(f"these powers multiply to a degree above {MAX_DEGREE:,}.")

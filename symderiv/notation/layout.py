@@ -149,8 +149,9 @@ class _Setter:
 
     def fill(self, terms: Sequence[Term]) -> list[list[_Piece]]:
         lines: list[list[_Piece]] = [[]]
-        used = 0.0
+        used, room = 0.0, self.room
         for index, term in enumerate([t for t in terms if t.expression != 0] or [Term(sp.S.Zero)]):
+            self.room = max(room - self.label_room(term.label), min(room, 50))
             pieces = self.term_pieces(term, first=not index)
             widths = [self.width(piece.replace(_TIMES, self.times) + " ") for piece in pieces]
             widths[0] = max(widths[0], self.label_width(term.label))
@@ -164,10 +165,16 @@ class _Setter:
                     piece = lines[-1].pop().source + self.gap + piece[1:]
                 lines[-1].append(_Piece(piece.replace(_TIMES, self.times), index, term.label))
                 used += width
+        self.room = room
         return lines
 
     def label_width(self, label: str | None) -> float:
+        """Of a label beneath its term."""
         return 0.0
+
+    def label_room(self, label: str | None) -> float:
+        """Of a label beside its term."""
+        return len(label) + 5 if label and self.label_ends_line else 0.0
 
 
 class _TextSetter(_Setter):
@@ -277,11 +284,14 @@ def text_lines(lines: Sequence[Line], states: Sequence[sp.Basic] = ()) -> list[s
         setter.room = max(TEXT_COLUMNS - len(lead), 50)
         filled = setter.fill(line.terms)
         bodies = [" ".join(piece.source for piece in pieces) for pieces in filled]
-        column = max((len(b) for b, p in zip(bodies, filled, strict=True) if p[0].label), default=0)
-        for index, (body, pieces) in enumerate(zip(bodies, filled, strict=True)):
-            opens_term = not index or filled[index - 1][-1].term != pieces[0].term
-            if pieces[0].label and opens_term:
-                body = f"{body.ljust(column)}   [{pieces[0].label}]"
+        opens = [not i or filled[i - 1][-1].term != p[0].term for i, p in enumerate(filled)]
+        labelled = [first and p[0].label for first, p in zip(opens, filled, strict=True)]
+        column = max(
+            (len(b) for b, label in zip(bodies, labelled, strict=True) if label), default=0
+        )
+        for index, (body, label) in enumerate(zip(bodies, labelled, strict=True)):
+            if label:
+                body = f"{body.ljust(column)}   [{label}]"
             result.append((" " * margin if index else lead) + body)
     return result
 

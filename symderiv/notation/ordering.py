@@ -160,6 +160,8 @@ def _factors(expression: sp.Expr) -> Iterator[sp.Expr]:
         shown = as_shown(factor)
         if factor.is_Pow and factor.exp == -1 and (below := as_shown(factor.base)).is_Mul:
             yield from (1 / part for part in _factors(below))
+        elif shown.is_Add and expression.is_Mul and all(map(is_negative, shown.args)):
+            yield from (sp.S.NegativeOne, -shown)
         else:
             yield from _factors(shown) if shown.is_Mul else [shown]
 
@@ -172,9 +174,12 @@ def _under_one_root(number: sp.Expr, factors: list[sp.Expr]) -> tuple[sp.Expr, l
         return number, factors
     outside = [f for f in factors if f not in roots]
     outside += [root.base ** int(root.exp) for root in roots if int(root.exp)]
-    inside = sp.Mul(*(root.base ** sp.sign(root.exp) for root in roots if root not in numeric))
-    if numeric:
-        weight = sp.Mul(*numeric, number) ** 2
-        inside = weight if inside == 1 else sp.Mul(weight, inside, evaluate=False)
-        number = sp.sign(number)
-    return number, [*outside, sp.Pow(inside, sp.S.Half, evaluate=False)]
+    weight = sp.Mul(*numeric, number) ** 2 if numeric else sp.S.One
+    symbolic = [root for root in roots if root not in numeric]
+    is_below = bool(symbolic) and weight.p == 1 and all(root.exp < 0 for root in symbolic)
+    side = -1 if is_below else 1
+    inside = sp.Mul(*(root.base ** (side * sp.sign(root.exp)) for root in symbolic))
+    if weight != 1:
+        inside = weight if inside == 1 else sp.Mul(weight**side, inside, evaluate=False)
+    root = sp.Pow(inside, side * sp.S.Half, evaluate=False)
+    return sp.sign(number) if numeric else number, [*outside, root]

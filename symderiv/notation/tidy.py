@@ -11,12 +11,12 @@ from functools import lru_cache
 
 import sympy as sp
 
-from symderiv.notation.algebra import bounded, without_complex_parts
+from symderiv.notation.algebra import without_complex_parts
+from symderiv.notation.factoring import MAX_LETTERS, factored
 from symderiv.notation.ordering import Ordering, is_negative
 
 MAX_TERMS_TO_EXPAND = 300
 MAX_TERMS_TO_FACTOR = 40
-MAX_LETTERS_TO_FACTOR = 12
 CLEARLY_SHORTER = 0.72
 _TIDY_INSIDE = (sp.exp, sp.log, sp.Abs, sp.sin, sp.cos, sp.tan, sp.tanh)
 
@@ -145,9 +145,9 @@ def _group(polynomial: sp.Expr, varying: frozenset[sp.Symbol]) -> sp.Expr:
     """The shortest of: factored, collected by powers of the states, and nested."""
     if not polynomial.is_Add:
         return polynomial
-    factored = _factor(polynomial)
-    if not factored.is_Add:
-        powers = (factor.as_base_exp() for factor in sp.Mul.make_args(factored))
+    product = _factor(polynomial)
+    if not product.is_Add:
+        powers = (factor.as_base_exp() for factor in sp.Mul.make_args(product))
         return sp.Mul(*(_collect(base, varying) ** exponent for base, exponent in powers))
     return _collect(polynomial, varying)
 
@@ -177,21 +177,13 @@ def _collect(polynomial: sp.Expr, varying: frozenset[sp.Symbol]) -> sp.Expr:
 
 def _factor(polynomial: sp.Expr) -> sp.Expr:
     shared, rest = _split_common(polynomial)
-    small = len(rest.free_symbols) <= MAX_LETTERS_TO_FACTOR
-    if small and 2 <= len(rest.args) <= MAX_TERMS_TO_FACTOR and _may_factor(rest):
-        factored = bounded(lambda: sp.factor(rest), 150_000)
-        if factored is not None and not factored.as_coeff_Mul()[1].is_Add:
-            candidate = _restore_decimals(factored)
-            if length(candidate) < length(rest):
-                return shared * candidate
+    if 2 <= len(rest.args) <= MAX_TERMS_TO_FACTOR:
+        number, product = factored(rest)
+        if not product.is_Add and length(candidate := _restore_decimals(number * product)) < length(
+            rest
+        ):
+            return shared * candidate
     return shared * rest
-
-
-def _may_factor(polynomial: sp.Expr) -> bool:
-    """With no common factor, a letter that occurs once, to the first power, rules it out."""
-    uses = Counter(letter for term in polynomial.args for letter in term.free_symbols)
-    raised = {power.base for power in polynomial.atoms(sp.Pow)}
-    return all(count > 1 or letter in raised for letter, count in uses.items())
 
 
 def _restore_decimals(product: sp.Expr) -> sp.Expr:
@@ -244,10 +236,18 @@ def _cancel(expression: sp.Expr) -> sp.Expr | None:
         return None
     letters: dict[sp.Expr, sp.Symbol] = {}
     masked = _mask(expression, letters, True)
-    if len(letters) > MAX_LETTERS_TO_FACTOR:
+    if len(letters) > MAX_LETTERS:
         return None
-    factored = bounded(lambda: sp.factor(masked), 400_000)
-    return None if factored is None else _unmask(factored, letters)
+    parts = []
+    for factor in sp.Mul.make_args(sp.together(masked)):
+        base, exponent = factor.as_base_exp()
+        parts += [part**exponent for part in factored(base)]
+    result = sp.Mul(*parts)
+    if result.has(sp.zoo, sp.nan) or any(
+        len(s.args) > MAX_TERMS_TO_FACTOR for s in result.atoms(sp.Add)
+    ):
+        return None
+    return _unmask(result, letters)
 
 
 def _orient(expression: sp.Expr, ordering: Ordering) -> sp.Expr:
@@ -265,7 +265,7 @@ def _orient(expression: sp.Expr, ordering: Ordering) -> sp.Expr:
             continue
         base = _orient(base, ordering)
         if is_negative(ordering.by_degree(base)[0]):
-            base, number = -base, number * (-1) ** exponent
+            base, number = _orient(-base, ordering), number * (-1) ** exponent
         if exponent % 2 and any(map(is_negative, base.args)):
             differences.append((base, exponent))
         else:
@@ -273,5 +273,5 @@ def _orient(expression: sp.Expr, ordering: Ordering) -> sp.Expr:
     if number.is_negative and differences:
         # 1 - x is the difference least often meant the other way round.
         differences.sort(key=lambda pair: (sp.S.One in pair[0].args, str(pair[0])))
-        differences[0], number = (-differences[0][0], differences[0][1]), -number
+        differences[0], number = (_orient(-differences[0][0], ordering), differences[0][1]), -number
     return sp.Mul(number, *kept, *(base**exponent for base, exponent in differences))

@@ -1,0 +1,120 @@
+"""Ensembles beside every peer, on one core: `python benchmarks/ensembles.py [--chart FILE]`.
+
+It needs the `bench` extra, and a C++ compiler for GillesPy2. A missing peer is named and skipped.
+"""
+
+import argparse
+from functools import partial
+
+import numpy as np
+import peers
+import plain
+import xarray as xr
+from timing import best_of, machine, one_core, seconds
+from workloads import COMMUNITY, HILL, ISLAND, LOGISTIC, SIR, VILAR
+
+WORKLOADS = [LOGISTIC, SIR, VILAR, ISLAND, COMMUNITY, HILL]
+CONTESTANTS = {
+    "symderiv": peers.symderiv,
+    "plain Numba": plain.plain_numba,
+    "plain NumPy": plain.plain_numpy,
+    "rebop, dense": partial(peers.rebop, sparse=False),
+    "rebop, sparse": partial(peers.rebop, sparse=True),
+    "libRoadRunner": peers.roadrunner,
+    "GillesPy2": peers.gillespy2,
+    "diffrax": peers.diffrax,
+}
+
+
+def watched(workload, result):
+    if isinstance(result, xr.Dataset):
+        return result[workload.watched].values
+    return result[:, :, list(workload.initial).index(workload.watched)]
+
+
+def disagreement(ours, theirs):
+    """The largest gap in mean or mean square deviation at three times, in standard errors."""
+    columns = [ours.shape[1] // 10, ours.shape[1] // 2, -1]
+    centre, gaps = ours[:, columns].mean(axis=0), []
+    for power in (1, 2):
+        a, b = ((sample[:, columns] - centre) ** power for sample in (ours, theirs))
+        gaps.append(abs(a.mean(0) - b.mean(0)) / (a.std(0) * np.sqrt(1 / len(a) + 1 / len(b))))
+    return np.max(gaps)
+
+
+def paths_for(name, workload, run):
+    """Enough for about a second, once the contestant is warm."""
+    if name == "symderiv":
+        return workload.paths
+    if name == "plain NumPy":  # it needs whole batches to be at its best
+        return 16384 // len(workload.initial)
+    paths = 2
+    while (spent := seconds(partial(run, paths, 1))[0]) < 0.25 or paths == 2:
+        paths *= 4
+    return max(16, int(paths / spent))
+
+
+def measure(workload):
+    """Seconds per path for each contestant."""
+    runs, counts, samples = {}, {}, {}
+    for name, build in CONTESTANTS.items():
+        if name == "plain NumPy" and workload is VILAR:
+            continue  # a batch takes minutes
+        try:
+            run = build(workload)
+        except NotImplementedError:
+            continue
+        except ImportError as error:
+            print(f"  {name} is skipped: {error}")
+            continue
+        runs[name] = partial(run, paths_for(name, workload, run), 1)
+        samples[name] = watched(workload, runs[name]())
+        counts[name] = len(samples[name])
+    cost = {name: time / counts[name] for name, time in best_of(runs, rounds=3).items()}
+    for name in sorted(cost, key=cost.get):
+        gap = disagreement(samples["symderiv"], samples[name])
+        print(
+            f"  {name:14} {cost[name] * 1e6:10.1f} µs a path {cost[name] / cost['symderiv']:7.1f} x"
+            f"   {counts[name]:7} paths, {gap:.1f} standard errors from symderiv"
+        )
+        if gap > 4.5:
+            raise SystemExit(f"{name} and symderiv disagree on {workload.name}.")
+    return cost
+
+
+def draw(costs, path):
+    import matplotlib.pyplot as plt
+
+    figure, grid = plt.subplots(2, 3, figsize=(10, 4.6), sharex=True, layout="constrained")
+    for axes, (title, cost) in zip(grid.flat, costs.items(), strict=False):
+        names = sorted(cost, key=cost.get, reverse=True)
+        ratios = [cost[name] / cost["symderiv"] for name in names]
+        colours = ["tab:orange" if name == "symderiv" else "tab:gray" for name in names]
+        axes.bar_label(axes.barh(names, ratios, color=colours), fmt="%.1f", padding=3, fontsize=9)
+        axes.set(title=title, xscale="log", xlim=(0.5, 1000))
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.supxlabel("time per path on one core, as a multiple of symderiv's", fontsize=11)
+    figure.savefig(path, dpi=100)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--chart", help="write a PNG chart here")
+    chart, costs = parser.parse_args().chart, {}
+    print(machine())
+    with one_core():
+        for workload in WORKLOADS:
+            print(workload.name, flush=True)
+            costs[workload.name] = measure(workload)
+    print("Two threads against one")
+    for workload in WORKLOADS:
+        times = best_of(
+            {n: partial(peers.symderiv(workload, n), workload.paths, 1) for n in (1, 2)}
+        )
+        print(f"  {workload.name:18} {times[1] / times[2]:.2f} x")
+    if chart:
+        draw(costs, chart)
+
+
+if __name__ == "__main__":
+    main()

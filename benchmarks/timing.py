@@ -1,0 +1,44 @@
+"""Timing that treats every contestant alike."""
+
+import os
+import platform
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+
+def seconds(work):
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def best_of(contestants, rounds=5):
+    """Each one's shortest time. They take turns, so that a slow spell of the machine hits all."""
+    times = {name: [] for name in contestants}
+    for _ in range(rounds):
+        for name, work in contestants.items():
+            times[name].append(seconds(work)[0])
+    return {name: min(values) for name, values in times.items()}
+
+
+@contextmanager
+def one_core():
+    """Keep this process, and the threads and programs that it starts, on a single core."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def machine():
+    from llvmlite.binding import get_host_cpu_features, get_host_cpu_name
+
+    vectors = "AVX-512" if get_host_cpu_features().get("avx512f") else "no AVX-512"
+    cores = len(os.sched_getaffinity(0)) if Path("/proc").exists() else os.cpu_count()
+    return f"{get_host_cpu_name()}, {vectors}, {cores} cores, Python {platform.python_version()}"

@@ -24,6 +24,7 @@ class _Binder:
     function: sp.Expr
     limits: tuple[sp.Tuple, ...]
     func: Any
+    is_number = False  # or SymPy would start a quadrature whenever it wants a sign
 
     def __new__(cls, function: sp.Expr, limits: Iterable[sp.Expr]) -> Any:
         function = sp.S(function)
@@ -52,6 +53,11 @@ class Integral(_Binder, sp.Integral):
         if self.has(AppliedUndef) or self.function.has(TraitIntegral, Wrapped):
             return _Binder.doit(self, **hints)
         return sp.Integral(self.function, *self.limits).doit(**hints)
+
+    def _eval_evalf(self, precision: int) -> sp.Expr | None:
+        if self.free_symbols or self.has(AppliedUndef):
+            return None
+        return sp.Integral(self.function, *self.limits).evalf(min(int(0.3 * precision), 15))
 
     def _sympystr(self, printer: Any) -> str:
         # Integrals over the whole domain are in x, y, z, ...; those in u are over displacements.

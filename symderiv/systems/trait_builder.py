@@ -1,5 +1,6 @@
 """A trait model from rates: `trait_model`."""
 
+import contextlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from symderiv.notation.algebra import assuming
 from symderiv.notation.functionals import PHI, TraitIntegral, X, Y, integrals
 from symderiv.notation.functions import FUNCTIONS
 from symderiv.notation.names import name_of, symbol
-from symderiv.notation.parser import Formula, parse
+from symderiv.notation.parser import Formula, parse, parse_condition
 from symderiv.notation.printers import formula_text
 from symderiv.systems.declarations import declare, read_domain
 from symderiv.systems.result import Frozen
@@ -97,7 +98,7 @@ def read_start(initial: Start) -> tuple[sp.Expr | None, tuple[float, ...] | None
     if start is None:
         return None, None
     if isinstance(initial, Mapping) and (isinstance(start, str) or not np.ndim(start)):
-        density = parse(start, "the initial density")
+        density = _density(start)
         if density.has(Y, DENSITY):
             raise ModelError("The initial density is a formula in x and parameters.")
         return density, None
@@ -111,6 +112,13 @@ def read_start(initial: Start) -> tuple[sp.Expr | None, tuple[float, ...] | None
             f"finite number, but got {initial!r:.80}."
         )
     return None, tuple(traits.tolist())
+
+
+def _density(formula: object) -> sp.Expr:
+    """A bare condition, such as x < 3, is 1 where it holds."""
+    with contextlib.suppress(ModelError):
+        return sp.Piecewise((1, parse_condition(formula)), (0, True))
+    return parse(formula, "the initial density")
 
 
 def _interval(domain: object, periodic: object) -> Bounds:

@@ -114,18 +114,27 @@ def _agree(first: sp.Expr, second: sp.Expr, traits: Iterable[sp.Symbol]) -> bool
     return compared > 0
 
 
+def _unchanged(kernel: sp.Expr, moves: dict[sp.Symbol, sp.Expr], traits: list[sp.Symbol]) -> bool:
+    """Thresholds and bumps are tried apart, since one far from all trial points would hide."""
+    parts = [edge.lhs - edge.rhs for edge in kernel.atoms(sp.core.relational.Relational)]
+    parts += [part for guard in kernel.atoms(sp.Max, sp.Min) for part in guard.args]
+    bumps = {bump for total in kernel.atoms(sp.Add) for bump in total.atoms(sp.exp, sp.tanh)}
+    parts += [bump.args[0] for bump in bumps]
+    return all(_agree(part, part.xreplace(moves), traits) for part in [*parts, kernel])
+
+
 def depends_on_difference(kernel: sp.Expr, first: sp.Symbol, second: sp.Symbol) -> bool:
     """Whether moving both traits by the same amount leaves the kernel as it is."""
     shift = sp.Symbol("?shift")
-    moved = kernel.xreplace({first: first + shift, second: second + shift})
-    return _agree(unwrapped(kernel), unwrapped(moved), [first, second, shift])
+    moves = {first: first + shift, second: second + shift}
+    return _unchanged(unwrapped(kernel), moves, [first, second, shift])
 
 
 def _is_periodic(kernel: sp.Expr, trait: sp.Symbol, other: sp.Symbol, length: sp.Expr) -> bool:
     """An unknown function counts as one that is defined on the circle."""
     if kernel.has(AppliedUndef):
         return True
-    return _agree(kernel, kernel.xreplace({trait: trait + length}), [trait, other])
+    return _unchanged(kernel, {trait: trait + length}, [trait, other])
 
 
 def _dies_away(kernel: sp.Expr, trait: sp.Symbol) -> bool:

@@ -2,7 +2,8 @@
 
 from symderiv.derive.traits.equations import langevin, linear_noise, mean_field
 from symderiv.derive.traits.forward import fokker_planck, kramers_moyal, master_equation
-from symderiv.derive.traits.selection import frequencies, price
+from symderiv.derive.traits.replicator import frequencies
+from symderiv.derive.traits.selection import price
 from symderiv.derive.traits.statistics import differential
 
 __all__ = [

@@ -1,8 +1,10 @@
 """The growth of a rare mutant y among residents that all have the trait x."""
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from symderiv.derive.traits.arrivals import influx_channels
+from symderiv.derive.traits.kernels import quadrature
 from symderiv.derive.traits.small_steps import step_moments
 from symderiv.errors import DerivationError
 from symderiv.notation.algebra import bounded, generic_values, is_zero, value_at
@@ -89,10 +91,11 @@ def equilibrium(model: TraitModel, growth: sp.Expr, density: Formula | None, wha
 
 def _may_hold(model: TraitModel, root: sp.Expr, slope: sp.Expr) -> bool:
     """Whether some values make the root positive and stable. The defaults are used if given."""
-    if root.has(sp.Integral, sp.core.function.AppliedUndef):
+    if root.has(AppliedUndef):
         return True
     at_root = slope.xreplace({RESIDENTS: root})
-    symbols = sp.Tuple(root, at_root, *model.interval).free_symbols | {X}
+    both = sp.Tuple(root, at_root)
+    symbols = both.free_symbols | sp.Tuple(X, *model.interval).free_symbols
     for trial in range(40):
         point = generic_values(symbols, trial)
         point = {s: v ** (1 + trial % 3) for s, v in point.items()} | default_values(model)
@@ -101,7 +104,8 @@ def _may_hold(model: TraitModel, root: sp.Expr, slope: sp.Expr) -> bool:
             point[X] = lower + (upper - lower) * (trial + 0.5) / 40
         else:
             point[X] *= (-1) ** (trial // 2)
-        value, pull = value_at(root, point), value_at(at_root, point)
+        masses = {part: sp.Float(quadrature(part.xreplace(point))) for part in integrals(both)}
+        value, pull = (value_at(part.xreplace(masses), point) for part in (root, at_root))
         if value is not None and pull is not None and value > 0 > pull:
             return True
     return False

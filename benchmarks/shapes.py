@@ -54,7 +54,7 @@ def uneven_paths():
     uneven_cost, even_cost = times["uneven"] / (50_000 * 20 * 380), times["even"] / (4096 * 1e5)
     print(f"Paths of {lengths.min()} to {lengths.max():,} events (median {np.median(lengths):.0f})")
     print(
-        f"  {uneven_cost * 1e9:.2f} ns an event, {uneven_cost / even_cost:.2f} x that of equal paths"
+        f"  {uneven_cost * 1e9:.2f} ns an event, {uneven_cost / even_cost:.2f} x that of even ones"
     )
 
 
@@ -78,9 +78,7 @@ def leaps():
         sd.simulate, LOGISTIC.model(), LOGISTIC.times, {"K": 10**7}, {"n": 10**6}, progress=False
     )
     times = best_of({m: partial(run, 1, 1, method=m) for m in ("exact", "tau-leap")}, rounds=2)
-    print(
-        f"Tau-leaping at K = 10^7: {times['exact'] / times['tau-leap']:,.0f} x one exact path's speed"
-    )
+    print(f"Tau-leaping at K = 10^7: {times['exact'] / times['tau-leap']:,.0f} x as fast as exact")
 
 
 def start_up():
@@ -118,9 +116,7 @@ def memory():
         spent = seconds(partial(run, paths=paths))[0]
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        print(
-            f"  {paths:>10,} paths: {spent:.1f} s, peak {peak / 1e6:.0f} MB, where paths need {paths * 303 * 8 / 1e6:,.0f} MB"
-        )
+        print(f"  {paths:>10,} paths: {spent:.1f} s, peak {peak / 1e6:.0f} MB")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import symderiv as sd
 
 @dataclass(frozen=True)
 class Network:
-    """Mass action: each reaction is (constant, reactants, products), and 2 A has the rate k A (A - 1)."""
+    """Mass action. A reaction is (k, reactants, products); 2 A has the rate k A (A - 1)."""
 
     name: str
     reactions: list[tuple[float, list[str], list[str]]]

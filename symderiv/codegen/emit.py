@@ -52,7 +52,7 @@ def source(system: Any, target: str = "numba", **options: Any) -> str:
             return str(writer.source(system, target, **options))
     raise ModelError(
         f"Code is generated for a model with a known number of states, an SDE or an ODE, but got "
-        f"{type(system).__name__}."
+        f"{type(system).__name__}. {getattr(system, 'advice', '')}".strip()
     )
 
 

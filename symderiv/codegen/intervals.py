@@ -59,10 +59,10 @@ def _interval(e: sp.Basic) -> Interval:
     if e.is_Pow:
         return _power(*e.args)
     if isinstance(e, sp.Piecewise):
-        branches = [(_interval(condition), _interval(value)) for value, condition in e.args]
-        return reduce(
-            lambda rest, branch: _choice(*branch, rest), branches[-2::-1], branches[-1][1]
-        )
+        rest = _interval(e.args[-1].expr)
+        for value, condition in reversed(e.args[:-1]):
+            rest = _choice(_interval(condition), _interval(value), rest)
+        return rest
     if e.func == Where:
         return _choice(*map(_interval, e.args))
     if isinstance(e, sp.logic.boolalg.Boolean):

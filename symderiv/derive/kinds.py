@@ -29,7 +29,8 @@ def for_every_kind(derivation: F) -> F:
                 if not callable(own):
                     raise DerivationError(
                         f"{derivation.__name__} does not apply to a {kind.__name__}. It needs a "
-                        "model whose states are listed one by one."
+                        "model whose states are listed one by one. "
+                        + getattr(arguments[0], "advice", "")
                     )
                 return own(*arguments, **options)
         return derivation(*arguments, **options)

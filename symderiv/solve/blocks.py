@@ -47,7 +47,7 @@ class Run:
 class Block(NamedTuple):
     run: Run
     first: int
-    count: int
+    paths: int
 
 
 class Paths(NamedTuple):

@@ -114,7 +114,7 @@ def _on_threads(tasks: Iterator[Task], request: Request, progress: Progress) -> 
             tally[1] = paths
 
         result = run_block(*task, watch)
-        tally[:] = tally[0] + task[0].count, 0.0
+        tally[:] = tally[0] + task[0].paths, 0.0
         return result
 
     def tick() -> None:
@@ -142,7 +142,7 @@ def _on_executor(tasks: Iterator[Task], request: Request, progress: Progress) ->
     ) as results:
         for result in results:
             block, into = sent.pop(0)
-            done += block.count
+            done += block.paths
             if into is not None and isinstance(result, Paths):
                 into.values[:], into.passage[:] = result
             yield into or result

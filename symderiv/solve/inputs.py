@@ -7,7 +7,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar, cast
 
 import numpy as np
 import sympy as sp
@@ -19,7 +19,7 @@ from symderiv.systems.declarations import mapping
 from symderiv.systems.system import System
 
 S = TypeVar("S", bound=System)
-Value = float | sp.Expr
+Value: TypeAlias = float | sp.Expr
 _RUN_ATTRIBUTES = ("seed", "method", "dt", "paths", "parameters", "initial", "model", "stop")
 
 
@@ -126,7 +126,9 @@ def bind(
         {**system.defaults, **_read(system, given, known, "parameters", "parameter")}
     )
     values = {name: value for name, value in resolved.items() if isinstance(value, float)}
-    open_ended = {name: value for name, value in resolved.items() if name not in values}
+    open_ended: dict[str, sp.Expr] = {
+        name: value for name, value in resolved.items() if name not in values
+    }
     needed = {s for p in system.parameters for s in sp.S(open_ended.get(p.name, p)).free_symbols}
     if missing := sorted({s.name for s in needed} - {TIME.name, *values}):
         raise InputError(
@@ -184,7 +186,7 @@ def _read(
         for name, value in pairs:
             value = value[()] if hasattr(value, "ndim") and value.ndim == 0 else value
             if isinstance(value, numbers.Real) and not isinstance(value, bool | sp.Basic):
-                if not abs(value) <= 1.7e308:
+                if value != value or abs(cast(float, value)) > 1.7e308:
                     raise InputError(f"In {argument}: {name} is {value}, not a finite number.")
                 result[name] = float(value)
             else:

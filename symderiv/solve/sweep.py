@@ -57,8 +57,8 @@ def _axis(name: object, values: Any) -> np.ndarray:
 
 def _joined(results: list[xr.Dataset], axes: dict[str, Any], shape: tuple[int, ...]) -> xr.Dataset:
     first = results[0]
-    for name in axes.keys() & {*first.coords, *first.dims}:
-        raise SimulationError(f"Cannot sweep {name}: the result has a dimension of that name.")
+    for taken in axes.keys() & {*first.coords, *first.dims}:
+        raise SimulationError(f"Cannot sweep {taken}: the result has a dimension of that name.")
     # A grid that a solver chose for itself may differ from point to point.
     grids = [c for c in first.coords if not all(r[c].equals(first[c]) for r in results[1:])]
     variables = {}
@@ -70,7 +70,7 @@ def _joined(results: list[xr.Dataset], axes: dict[str, Any], shape: tuple[int, .
     attrs = {
         key: value
         for key, value in first.attrs.items()
-        if key not in axes and all(np.array_equal(r.attrs.get(key), value) for r in results)
+        if key not in axes and all(np.array_equal(r.attrs.get(key, ""), value) for r in results)
     }
     if "dt" in first.attrs and "dt" not in attrs:
         attrs["dt"] = [result.attrs["dt"] for result in results]

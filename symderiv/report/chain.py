@@ -1,0 +1,88 @@
+"""The derivations that a report makes by itself, for each kind of model."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from symderiv.derive.dme import dme
+from symderiv.derive.frequencies import frequencies
+from symderiv.derive.ito import to_ito
+from symderiv.derive.langevin import is_population, langevin
+from symderiv.derive.master import fokker_planck, master_equation
+from symderiv.derive.mean_field import mean_field
+from symderiv.derive.moments import moments
+from symderiv.derive.stability import stability
+from symderiv.derive.stationary import stationary
+from symderiv.derive.traits.adaptive import adaptive_dynamics
+from symderiv.derive.traits.spectrum import spectrum
+from symderiv.derive.van_kampen import linear_noise
+from symderiv.report.problem import Problem
+from symderiv.solve.fixed_points import fixed_points
+from symderiv.solve.stationary_noise import stationary_covariance
+from symderiv.systems.discrete_gompertz import DiscreteGompertz
+from symderiv.systems.family import Family
+from symderiv.systems.jump import JumpProcess
+from symderiv.systems.ode import ODE
+from symderiv.systems.result import Frozen, Result, Substitution
+from symderiv.systems.sde import SDE
+from symderiv.systems.trait import TraitModel
+
+Chain = dict[str, Callable[[Any], Result]]
+_MOST_STATES_AT_REST = 3  # beyond, fixed points are too many or too long to read
+_MOST_STATES_IN_MOMENTS = 30
+
+
+def is_model(result: Result) -> bool:
+    """Whether it is what a user wrote, perhaps with values put in."""
+    return all(isinstance(later.origin, Substitution) for later in result.history()[1:])
+
+
+def usual_chain(model: Any) -> Chain:
+    if isinstance(model, Family):
+        return _DIFFUSION | _LIMIT | _FREQUENCIES
+    if isinstance(model, TraitModel):
+        fluctuations: Chain = {"Linear noise approximation": linear_noise, "Spectrum": spectrum}
+        chain = _MASTER | _DIFFUSION | _DENSITY | _LIMIT | _FREQUENCIES | fluctuations
+        return chain | {"Adaptive dynamics": adaptive_dynamics}
+    if isinstance(model, DiscreteGompertz):
+        return {"Stability measures": stability}
+    if not isinstance(model, JumpProcess | SDE | ODE):
+        return {}
+    count = len(model.states)
+    rests = count <= _MOST_STATES_AT_REST and not model.depends_on_time and not model.events
+    rest: Chain = {"Fixed points": fixed_points} if rests else {}
+    if isinstance(model, ODE):
+        return rest
+    if isinstance(model, JumpProcess):
+        chain = _MASTER | _DIFFUSION | _DENSITY | _LIMIT | rest
+        chain |= _FREQUENCIES if count > 1 and is_population(model) else {}
+    else:
+        chain = {"Itô form": to_ito} if model.calculus != "ito" else {}
+        chain |= _DENSITY | _LIMIT | rest
+    if count <= _MOST_STATES_IN_MOMENTS:
+        chain["Linear noise approximation"] = linear_noise
+        if rests:
+            chain["Stationary covariance"] = stationary_covariance
+        chain["Moment equations"] = moments
+    if count == 1 or (rests and isinstance(model, SDE)):
+        chain["Stationary density"] = stationary
+        chain |= {"Dynamic maximum entropy": dme} if isinstance(model, SDE) else {}
+    return chain
+
+
+def ways_to_derive(derive: Any, model: Any, problem: Problem | None) -> list[Callable[[], Result]]:
+    """A state of rest comes in symbols, or else in the report's values, never the defaults."""
+    if derive not in (fixed_points, stationary_covariance):
+        return [partial(derive, model)]
+    ways = [partial(derive, model._with(defaults=Frozen(), initial=Frozen()))]
+    if problem is not None:
+        initial = None if problem.starts_stationary else problem.initial
+        ways.append(partial(derive, model, parameters=problem.parameters, initial=initial))
+    return list(ways)
+
+
+_MASTER: Chain = {"Master equation": master_equation}
+_DIFFUSION: Chain = {"Langevin equation": langevin}
+_DENSITY: Chain = {"Fokker-Planck equation": fokker_planck}
+_LIMIT: Chain = {"Deterministic limit": mean_field}
+_FREQUENCIES: Chain = {"Frequency equation": frequencies}

@@ -1,0 +1,83 @@
+"""A model with the times and values at which it is to run."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+import xarray as xr
+
+from symderiv.codegen.numeric import numpy_function
+from symderiv.derive.mean_field import mean_field
+from symderiv.notation.names import TIME, match_name, name_of
+from symderiv.report.time_limit import attempt
+from symderiv.solve.inputs import bind
+from symderiv.solve.simulate import simulate
+from symderiv.systems.declarations import mapping
+from symderiv.systems.distribution import DistributionODE
+from symderiv.systems.family import Family
+from symderiv.systems.jump import JumpProcess
+from symderiv.systems.ode import ODE
+from symderiv.systems.sde import SDE
+from symderiv.systems.trait import TraitSystem
+
+
+@dataclass(frozen=True)
+class Problem:
+    model: Any
+    times: np.ndarray
+    parameters: Mapping[Any, Any]
+    initial: Any
+
+    @classmethod
+    def of(cls, model: Any, times: np.ndarray, parameters: Any, initial: Any) -> "Problem":
+        """A family of types is written out for the number that the values imply."""
+        values = mapping(parameters, "parameters", "{'K': 1000}")
+        if isinstance(model, Family):
+            starts = initial if isinstance(initial, Mapping) else {}
+            counts = model.counts(values, starts)
+            model = model.written_out(counts, frozenset(map(model.known_name, [*values, *starts])))
+            values = {k: v for k, v in values.items() if sp.Symbol(str(k)) not in counts}
+        return cls(model, times, values, initial)
+
+    @property
+    def names(self) -> list[str]:
+        return [state.name for state in self.model.states]
+
+    @property
+    def starts_stationary(self) -> bool:
+        """Whether `initial` holds parameters: those under which an SDE rested before the start."""
+        if not (isinstance(self.model, SDE) and isinstance(self.initial, Mapping) and self.initial):
+            return False
+        return all(match_name(name_of(key), self.model.parameter_names) for key in self.initial)
+
+    def check(self) -> None:
+        """Raise what every method would: a value that is missing, unknown or not valid."""
+        starts = None if isinstance(self.model, TraitSystem) else self.initial
+        bound = bind(self.model, self.parameters, starts)
+        # Other kinds have starts of their own, which their solvers check.
+        if isinstance(self.model, JumpProcess | SDE | ODE) and not (
+            self.starts_stationary or isinstance(self.model, DistributionODE)
+        ):
+            bound.start(self.initial, self.times[0])
+
+    def run(self, system: Any, times: Any = None, **options: Any) -> xr.Dataset:
+        times = self.times if times is None else times
+        return simulate(system, times, self.parameters, self.initial, progress=False, **options)
+
+    @cached_property
+    def jumps_per_path(self) -> float:
+        """Along the deterministic path, or 0 where that cannot be followed."""
+
+        def count() -> float:
+            grid = np.linspace(self.times[0], self.times[-1], 200)
+            path = self.run(mean_field(self.model), grid)
+            bound = bind(self.model, self.parameters, self.initial)
+            system = bound.system
+            rates = numpy_function([TIME, *system.states, *system.parameters], system.rates)
+            total = rates(grid, *(path[name].values for name in self.names), *bound.p)
+            return float(np.trapezoid(np.nan_to_num(total).clip(0).sum(axis=0), grid))
+
+        return attempt(count, 5).value or 0.0

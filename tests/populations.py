@@ -3,6 +3,7 @@
 import random
 from itertools import product
 
+import mpmath
 import sympy as sp
 
 T = sp.Symbol("t")
@@ -14,17 +15,28 @@ LOTKA_VOLTERRA = {
 }
 
 
-def point_for(*expressions):
-    """A generic positive value for each name, the same in every call."""
-    names = set().union(*(sp.S(e).free_symbols for e in expressions))
-    return {s: sp.Float(random.Random(s.name).uniform(0.3, 3), 40) for s in names}
+def _value(expression, known):
+    """The value where each name is a generic positive number. SymPy's evalf is far slower."""
+    if expression not in known:
+        parts = [_value(part, known) for part in expression.args]
+        if expression.is_Symbol:
+            known[expression] = mpmath.mpf(random.Random(expression.name).uniform(0.3, 3))
+        elif not parts:
+            known[expression] = mpmath.mpf(expression.evalf(50))
+        else:
+            name = type(expression).__name__
+            joins = {"Add": mpmath.fsum, "Mul": mpmath.fprod}
+            call = getattr(mpmath, {"Pow": "power"}.get(name, name), None)
+            known[expression] = joins[name](parts) if name in joins else call(*parts)
+    return known[expression]
 
 
 def same(left, right):
     left, right = sp.S(left), sp.S(right)
-    point = point_for(left, right)
-    a, b = (side.xreplace(point).evalf(40) for side in (left, right))
-    return bool(abs(a - b) < 1e-25 * (1 + abs(a)))
+    with mpmath.workdps(50):
+        known = {}
+        a, b = (_value(side, known) for side in (left, right))
+        return bool(abs(a - b) < 1e-30 * (1 + abs(a)))
 
 
 def all_same(left, right):

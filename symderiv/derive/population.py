@@ -3,6 +3,7 @@
 import dataclasses
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from itertools import combinations, islice
 from typing import Any, NamedTuple
 
@@ -59,6 +60,7 @@ class Population:
         self._symbols: dict[sp.Basic, frozenset[sp.Symbol]] = {}
         self._holders: dict[sp.Basic, dict[sp.Symbol, Column]] = {}
         self._slopes: dict[tuple[sp.Basic, sp.Symbol], sp.Expr] = {}
+        self._whole = {self.everyone: sp.Dummy("N")}
         self.rates, self.channels = {}, []
         if jumps is None:
             self._read_equations(model)
@@ -113,8 +115,11 @@ class Population:
     def _channels(self, reactions: Iterable[Reaction]) -> list[Channel]:
         """In the order of the Langevin equation's Wiener processes."""
         directions = noise_directions(reactions, self.system.states).items()
-        channels = (Channel(tidy(a, self.system.states), dict(v)) for v, a in directions)
+        channels = (Channel(self._short(a), dict(v)) for v, a in directions)
         return [channel for channel in channels if channel.variance != 0]
+
+    def _short(self, rate: sp.Expr) -> sp.Expr:
+        return self._tidy(rate) if expanded_terms(rate) <= MAX_TERMS_TO_TIDY else rate
 
     def _with_everyone(self, channels: Iterable[Channel]) -> dict[sp.Expr, sp.Expr]:
         """Cov(dn, dN)/dt for each type."""
@@ -127,7 +132,7 @@ class Population:
         return {n: sp.Add(*terms) for n, terms in parts.items()}
 
     def _per_capita(self, flows: Mapping[sp.Expr, sp.Expr]) -> Column:
-        return [tidy(flows[n] / n, self.system.states) for n in self.counts]
+        return [self._tidy(_termwise(flows[n], 1 / n)) for n in self.counts]
 
     def total(self, column: Iterable[sp.Expr]) -> sp.Expr:
         return sp.Add(*column)
@@ -156,14 +161,24 @@ class Population:
             *(sp.Add(*c) * self.neat(value[a] - value[b]) ** 2 for (a, b), c in covariances.items())
         )
 
+    def keep_whole(self, difference: sp.Expr) -> None:
+        """Have `neat` leave a difference in one piece, as it does the total count."""
+        if difference.is_Add and difference not in self._whole:
+            letter = sp.Dummy("gap")
+            self._whole |= {difference: letter, -difference: -letter}
+
     def neat(self, expression: sp.Expr) -> sp.Expr:
-        """Tidied if it is short, with the total count kept in one piece."""
-        if next(islice(sp.preorder_traversal(expression), MAX_NODES_TO_TIDY, None), 0) != 0:
+        """Tidied, if it is short."""
+        most = MAX_NODES_TO_TIDY * (3 if len(self.counts) == 2 else 1)
+        if next(islice(sp.preorder_traversal(expression), most, None), 0) != 0:
             return expression
-        masked = expression.xreplace({self.everyone: _EVERYONE})
-        if expanded_terms(masked, denominators=True) > MAX_TERMS_TO_TIDY:
-            return expression
-        return tidy(masked, [*self.system.states, _EVERYONE]).xreplace({_EVERYONE: self.everyone})
+        terms = expanded_terms(expression.xreplace(self._whole), denominators=True)
+        return self._tidy(expression) if terms <= MAX_TERMS_TO_TIDY else expression
+
+    def _tidy(self, expression: sp.Expr) -> sp.Expr:
+        meanings = {letter: part for part, letter in self._whole.items() if letter.is_Symbol}
+        states = [*self.system.states, self._whole[self.everyone]]
+        return tidy(expression.xreplace(self._whole), states).xreplace(meanings)
 
     def slope(self, expression: sp.Expr, state: sp.Symbol) -> sp.Expr:
         """The derivative. It visits only the terms of a long sum that hold the state."""
@@ -228,13 +243,22 @@ class Population:
 
     def noise_terms(self, coefficients: Sequence[sp.Expr], busy: Any = ()) -> list[Term]:
         """Each channel's coefficient times its dW."""
-        return self.system._with(calculus="ito").noise_terms(coefficients) if self.channels else []
+        pairs = zip(coefficients, self._differentials, strict=True)
+        return [Term(coefficient, differential) for coefficient, differential in pairs]
+
+    @cached_property
+    def _differentials(self) -> list[sp.Expr]:
+        ones = [sp.S.One] * len(self.channels)
+        terms = self.system._with(calculus="ito").noise_terms(ones) if ones else []
+        return [term.suffix for term in terms]
 
     def noise_row(self, coefficients: Sequence[sp.Expr]) -> sp.ImmutableMatrix:
         return sp.ImmutableMatrix(1, len(coefficients), coefficients)
 
 
-_EVERYONE = sp.Dummy("N")
+def _termwise(total: sp.Expr, factor: sp.Expr) -> sp.Expr:
+    """So that a count cancels even in a rate that is too long to be multiplied out."""
+    return sp.Add(*(term * factor for term in sp.Add.make_args(total)))
 
 
 def _process_behind(model: JumpProcess | SDE | ODE) -> JumpProcess | None:

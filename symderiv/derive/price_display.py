@@ -174,8 +174,10 @@ class Display:
 
     def _noise_of(self, value: sp.Expr) -> sp.Expr:
         population = self.population
-        steps = ({state: self._of(rule.COUNT_NOISE, state)} for state in population.drifts)
-        terms = (population.over(*step, along(population, value, step)) for step in steps)
+        terms = (
+            population.over(n, population.slope(value, n) * self._of(rule.COUNT_NOISE, n))
+            for n in population.drifts
+        )
         return population.neat(sp.Add(*terms))
 
     def _has_plain_noise(self) -> bool:

@@ -86,9 +86,9 @@ def _equation(
             covariations.append(population.over(state, channel.variance * population.neat(product)))
     if covariations:
         terms["feedback"] += population.neat(sp.Add(*covariations))
-        parts.append((general.covariation, None, "feedback"))
+        parts += [(part, None, "feedback") for part in _totals_first(general.covariation)]
     if any(entry != 0 for entry in noise):
-        parts.append((general.noise, None, "fluctuations"))
+        parts += [(part, None, "fluctuations") for part in _totals_first(general.noise)]
 
     left = display.left_side(general.statistic, per_time=not population.noisy)
     parts = [(display.specialised(part), suffix, label) for part, suffix, label in parts]
@@ -112,6 +112,10 @@ def _equation(
         written_last=display.written_last(),
     )
     return equation, shown
+
+
+def _totals_first(expression: sp.Expr) -> list[sp.Expr]:
+    return sorted(sp.Add.make_args(expression), key=lambda term: not term.has(rule.Total))
 
 
 def _for_population(general: rule.Rule, statistics: Statistics) -> rule.Rule:

@@ -28,6 +28,8 @@ class Statistics:
 
     @classmethod
     def of(cls, population: Population, quantity: Column) -> "Statistics":
+        if len(quantity) == 2:
+            population.keep_whole(population.neat(quantity[0] - quantity[1]))
         change = [population.neat(drift_of(population, f, population.drifts)) for f in quantity]
         statistics = cls(population, population.rates | {QUANTITY: quantity, CHANGE: change})
         statistics.columns[DEVIATION] = statistics.deviations(QUANTITY)

@@ -188,6 +188,10 @@ def written_out(
             if holds is sp.true:
                 break
         return sp.Piecewise(*pairs)
+    if expression.is_Mul:  # nor may the entry in (i > 1)*n[i-1]
+        plain = (factor for factor in expression.args if not factor.has(sp.Indexed, sp.Sum))
+        if any(written_out(factor, numbers, name) == 0 for factor in plain):
+            return sp.S.Zero
     if not expression.args:
         return numbers.get(expression, expression)
     return expression.func(*(written_out(part, numbers, name) for part in expression.args))

@@ -8,7 +8,8 @@ sums are then the same expression, and no index can be captured. `lettered` give
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any
 
 import sympy as sp
 
@@ -136,7 +137,8 @@ def _joined(expression: sp.Expr, labels: Sequence[sp.Symbol]) -> sp.Expr:
     expression = expression.func(*(_joined(part, labels) for part in expression.args))
     if not expression.is_Add:
         return expression
-    index, groups = sp.Dummy("j"), defaultdict(list)
+    index = sp.Dummy("j")
+    groups: dict[tuple[Any, Any, Any], list[tuple[sp.Expr, sp.Expr]]] = defaultdict(list)
     for term in expression.args:
         number, factors = term.as_coeff_mul()
         sums = [factor for factor in factors if isinstance(factor, sp.Sum)]
@@ -159,7 +161,7 @@ def _joined(expression: sp.Expr, labels: Sequence[sp.Symbol]) -> sp.Expr:
 
 def lettered(
     expression: sp.Basic,
-    letters: Callable[[sp.Expr], Sequence[sp.Symbol]],
+    letters: Callable[[sp.Expr], Iterable[sp.Symbol]],
     busy: Collection[sp.Symbol] = (),
 ) -> sp.Expr:
     """Each sum over the first of `letters(count)` that is neither busy nor in use around it."""

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import sympy as sp
 
@@ -24,7 +24,7 @@ from symderiv.systems.shapes import read_values
 from symderiv.systems.system import NON_NEGATIVE
 
 MAX_REACTIONS = 50_000
-Types = int | str | sp.Symbol | Mapping[Any, int | str | sp.Symbol] | None
+Types: TypeAlias = int | str | sp.Symbol | Mapping[Any, int | str | sp.Symbol] | None
 
 
 def birth_death(

@@ -45,7 +45,8 @@ class FamilyEquations(Family):
     def derived(cls, step: Step, **fields: Any) -> Self:
         """With what the step's source hands down. New states bring new `shapes`."""
         kept = {f.name: getattr(step.source, f.name) for f in dataclasses.fields(Family)}
-        return cls(**kept | {"origin": step} | fields)
+        kept["origin"] = step
+        return cls(**kept | fields)
 
     @property
     def source(self) -> Any:
@@ -68,6 +69,11 @@ class FamilyEquations(Family):
     def expanded(self) -> Self:
         """The same equations, shown in the model's own parameters."""
         return self._with(compact=None)
+
+    def display_states(self) -> Sequence[sp.Basic]:
+        """Letters for the types' rates count as states, so that sums of them are written last."""
+        defined = [left for left, _ in self.compact.definitions] if self.compact else []
+        return (*self.labels, *(label_of(left) for left in defined if indices_of(left)))
 
     def drift_terms(self, drift: sp.ImmutableMatrix, k: int, suffix: Glyph | None) -> list[Term]:
         terms = self.compact.terms if self.compact else self.terms

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 import sympy as sp
 
@@ -52,6 +52,8 @@ class Price(Result):
     fitness: Frozen[sp.Expr, sp.Expr]
     turnover: Frozen[sp.Expr, sp.Expr]
     definitions: tuple[Row, ...]
+
+    advice: ClassVar[str] = "For an infinite population use sd.price(sd.mean_field(model), ...)."
 
     def __getitem__(self, key: str | sp.Symbol) -> sp.Symbol:
         return self.mean[key]

@@ -163,21 +163,16 @@ class Writer:
             )
 
     def formula(self, formula: sp.Expr, indices: Mapping[sp.Symbol, int], where: str) -> sp.Expr:
-        outside = {}
-
         def named(name: str, position: tuple[int, ...]) -> sp.Symbol:
-            if all(1 <= k <= size for k, size in zip(position, self.sizes[name], strict=True)):
-                return sp.Symbol(entry_name(name, position))
-            outside[marker := sp.Dummy()] = f"{name}[{','.join(map(str, position))}]"
-            return marker
+            if not all(1 <= k <= size for k, size in zip(position, self.sizes[name], strict=True)):
+                raise ModelError(
+                    f"In {where}: there is no {name}[{','.join(map(str, position))}]. Leave the "
+                    "term out at the edge, as in (i > 1)*n[i-1], or close a ring with mod."
+                )
+            return sp.Symbol(entry_name(name, position))
 
         numbers = self.counts | {index: sp.Integer(k) for index, k in indices.items()}
         value = written_out(formula, numbers, named)
-        for entry in (entry for marker, entry in outside.items() if value.has(marker)):
-            raise ModelError(
-                f"In {where}: there is no {entry}. Leave the term out at the edge, as in "
-                "(i > 1)*n[i-1], or close a ring with mod."
-            )
         if value.has(sp.nan, sp.zoo):
             raise ModelError(f"In {where}: this divides by zero. Leave a term out with j != i.")
         return value
@@ -207,7 +202,8 @@ class Writer:
         used = {parameter.name for parameter in model.parameters}
 
         def by_entry(values: Mapping[str, sp.Basic]) -> dict[str, sp.Expr]:
-            arrays, singles = {}, {}
+            arrays: dict[str, sp.Expr] = {}
+            singles: dict[str, sp.Expr] = {}
             for key, value in values.items():
                 if label := match_name(key, self.sizes):
                     arrays |= dict(self.spread(label, value))

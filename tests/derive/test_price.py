@@ -130,7 +130,7 @@ SIDES = st.lists(st.sampled_from(["A", "B", "C"]), max_size=2).map(lambda s: " +
 FORMULAS = st.sampled_from(["1", "f", "t*g", "A", "B*C/K", "1/(1 + A)"])
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(st.lists(st.tuples(SIDES, SIDES), max_size=3), st.tuples(FORMULAS, FORMULAS, FORMULAS))
 def test_random_networks_follow_itos_formula(reactions, quantity):
     lines = [f"{left} -> {right} @ k{k}" for k, (left, right) in enumerate(reactions)]

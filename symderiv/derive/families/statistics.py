@@ -18,7 +18,7 @@ from symderiv.notation.indices import indices_of, label_of, read_entry
 from symderiv.notation.printers import Glyph
 from symderiv.notation.rows import Term
 from symderiv.notation.sums import at, rebuilt, slope, summed, tidy_sums
-from symderiv.notation.tidy import expanded_terms, length
+from symderiv.notation.tidy import expanded_terms
 from symderiv.systems.family import Family, FamilyProcess
 from symderiv.systems.family_equations import FamilyDifferential, FamilySDE
 from symderiv.systems.jump import JumpProcess
@@ -26,7 +26,7 @@ from symderiv.systems.price import Price
 from symderiv.systems.result import Step
 from symderiv.systems.shapes import shapes_of
 
-MAX_LENGTH_TO_TIDY, MAX_TERMS_TO_TIDY = 80, 20
+MAX_TERMS_TO_TIDY = 14
 
 
 class FamilyPopulation(Population):
@@ -48,12 +48,12 @@ class FamilyPopulation(Population):
         for state, (birth, death, mutation) in rates.items():
             own = state.xreplace({index: sp.Dummy("k") for index in indices_of(state)})
             gain = birth + (mutation or 0)
-            self.drifts[own] = self.neat(at_entry(gain - death, state, own))
-            variance = self.neat(at_entry(gain + death, state, own))
+            self.drifts[own] = at_entry(tidy_sums(gain - death, model.labels), state, own)
+            variance = at_entry(tidy_sums(gain + death, model.labels), state, own)
             self.channels += [Channel(variance, {own: sp.S.One})] * self.noisy
         birth, death, mutation = rates[types]
         flows = {FITNESS: birth - death, TURNOVER: birth + death, BIRTH: birth, DEATH: death}
-        self.rates = {key: [self.neat(rebuilt(flow) / types)] for key, flow in flows.items()}
+        self.rates = {key: [tidy_sums(flow / types, model.labels)] for key, flow in flows.items()}
         if mutation:
             self.rates[MUTATION] = [rebuilt(mutation) / self.everyone]
 
@@ -74,9 +74,9 @@ class FamilyPopulation(Population):
         return [sp.Add(*(t for t in sp.Add.make_args(values[0]) if t.has(self.index()[0])))]
 
     def neat(self, expression: sp.Expr) -> sp.Expr:
-        few = expanded_terms(expression, denominators=True) <= MAX_TERMS_TO_TIDY
-        short = few and length(expression) <= MAX_LENGTH_TO_TIDY
-        return tidy_sums(expression, self.labels()) if short else expression
+        parts = [expression, *(total.function for total in expression.atoms(sp.Sum))]
+        terms = sum(expanded_terms(part, denominators=True) for part in parts)
+        return tidy_sums(expression, self.labels()) if terms <= MAX_TERMS_TO_TIDY else expression
 
     def slope(self, expression: sp.Expr, state: sp.Expr) -> sp.Expr:
         return slope(expression, state)
@@ -117,7 +117,7 @@ class FamilyPopulation(Population):
     def noise_row(self, coefficients: Sequence[sp.Expr]) -> sp.ImmutableMatrix:
         wieners = self.system.wieners if self.noisy else ()
         entries = [
-            self.presented(at_entry(coefficient, *channel.steps, wiener), [wiener])
+            self.presented(at_entry(coefficient, next(iter(channel.steps)), wiener), [wiener])
             for coefficient, channel, wiener in zip(
                 coefficients, self.channels, wieners, strict=True
             )
@@ -166,7 +166,7 @@ def differential(system: Family, expression: Any) -> FamilyDifferential:
         population.neat(along(population, value, steps)) * sp.sqrt(variance)
         for variance, steps in population.channels
     ]
-    drift = population.neat(drift_of(population, value, population.drifts))
+    drift = tidy_sums(drift_of(population, value, population.drifts), model.labels)
     return FamilyDifferential(
         expression=model.presented(value),
         system=population.system,

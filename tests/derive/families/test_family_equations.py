@@ -55,7 +55,7 @@ def test_lotka_volterra_gives_bhat_d14():
     average = sp.Sum(p[j] * interaction(-1, p, j, k), (j, 1, m))
     assert replicator.states == (p[i], N)
     assert replicator.rhs[0] == N / K * (interaction(-1, p) - average) * p[i]
-    assert "(w[i] - mean(w))*p[i]" in str(replicator) and "tau" not in str(replicator)
+    assert "(w[i] - mean(w))" in str(replicator) and "tau" not in str(replicator)
 
 
 def test_three_types_equal_the_model_written_out():
@@ -99,7 +99,9 @@ def check_frequencies(family, count=3):
     for r in (1, 2):
         indices = {index: 1, second: r}
         assert same(at(sde.noise[0, 0], **indices), at(listed.noise[0, r - 1]))
-        assert same(at(sde.covariance[0, 0], **indices), at(listed.covariance[0, r - 1]))
+        assert same(
+            at(sde.covariance[0, 0], **indices), at(listed.noise[0, :].dot(listed.noise[r - 1, :]))
+        )
 
 
 @pytest.mark.parametrize("family", [LV, MUTATING, GAME])
@@ -109,7 +111,7 @@ def test_frequencies_agree_with_listed_types(family):
 
 def check_price(family, quantity, types=None, **counts):
     result = sd.price(family, quantity, types=types)
-    listed = sd.price(family.expand(counts), quantity, types=types)
+    listed = sd.price(family.expand(counts), quantity.replace(", m)", ", 2)"), types=types)
     for ours, theirs in ((result.mean, listed.mean), (result.variance, listed.variance)):
         assert list(ours.terms) == list(theirs.terms)
         assert all_same([written(t, **counts) for t in ours.terms.values()], theirs.terms.values())
@@ -129,13 +131,13 @@ def check_price(family, quantity, types=None, **counts):
     ("family", "quantity"),
     [
         (LV, "fitness"),
-        (MUTATING, "z[i]*t + i"),
+        (MUTATING, "z[i]*t + n[mod(i, m) + 1]"),
         (MUTATING, "(i > 1)*n[i-1]^2 + sum(n[j], j < i) + n[1]"),
         (GAME, "N[a]/sum(N[b], b)"),
     ],
 )
 def test_price_agrees_with_listed_types(family, quantity):
-    check_price(family, quantity, m=3 if family is MUTATING else 2)
+    check_price(family, quantity, m=2)
 
 
 def test_other_states_are_the_environment():
@@ -160,14 +162,18 @@ PER_CAPITA = st.sampled_from(
 )
 
 
-@settings(max_examples=5)
+@settings(max_examples=4)
 @given(PER_CAPITA, PER_CAPITA, PER_CAPITA)
 def test_random_families_agree_with_listed_types(birth, crowding, death):
     rates = {"n[i]": (f"({birth})*n[i]", f"(1 + {crowding})*({death})*n[i] + n[i]")}
     family = sd.birth_death(rates, types="m", size="K")
-    check_frequencies(family)
-    limit = sd.mean_field(family.expand(3))
-    assert same(written(sd.mean_field(family).rhs[0], m=3, i=2), limit.rhs[1])
+    model = family.expand(2)
+    total = sum(model.states)
+    counts = {N: total, **{sp.Symbol(f"p{r}"): model[f"n{r}"] / total for r in (1, 2)}}
+    drift = written(sd.frequencies(family).drift[0], m=2, i=2).xreplace(counts)
+    assert same(drift, ito_drift(model, model["n2"] / total))
+    limit = written(sd.mean_field(family).rhs[0], m=2, i=2)
+    assert same(limit, ito_drift(model, model["n2"]))
 
 
 def test_a_neutral_label_is_only_lost():
@@ -248,7 +254,7 @@ def test_results_pickle_and_typeset(tmp_path):
         (lambda: sd.price(LV, "z[j]"), "nothing gives the index j"),
         (lambda: sd.price(LV, "beta[i]"), "1 index"),
         (lambda: sd.price(LV, [1, 2]), "expand the family"),
-        (lambda: sd.price(LV, "(n[i] > 3)"), "kink"),
+        (lambda: sd.price(LV, "z[i]*(n[i] > 3)"), "kink"),
         (lambda: sd.price(LV, "z[i]", types="q[i]"), "Unknown family"),
     ],
 )

@@ -63,7 +63,11 @@ def outputs(bound: Bound[Any], times: np.ndarray, states: np.ndarray) -> dict[st
     if not system.outputs:
         return {}
     function = numpy_function([TIME, *system.states, *system.parameters], system.outputs.values())
-    columns = dict(zip(system.outputs, function(times, *states.T, *bound.p), strict=True))
+    values = function(times, *states.T, *bound.p)
+    if not np.isfinite(values).all():
+        mended = function(times, *_without_undershoot(states).T, *bound.p)
+        values = np.where(np.isfinite(values), values, mended)
+    columns = dict(zip(system.outputs, values, strict=True))
     for name, column in columns.items():
         if not np.isfinite(column).all():
             first = int(np.argmin(np.isfinite(column)))
@@ -84,7 +88,7 @@ def trajectory(
         if state not in reset and rate != 0 and rate.free_symbols <= set(system.parameters):
             values[state] = first + rate.xreplace(values) * (TIME - times[0])
     formulas = [*system.rhs, *(event.trigger for event in system.events)]
-    return integrate(
+    states = integrate(
         rhs,
         start,
         times,
@@ -96,6 +100,13 @@ def trajectory(
         autonomous=not system.depends_on_time,
         **options,
     )
+    floored = np.array([system.bounds(state)[0] == 0 for state in system.states])
+    return np.where(floored, _without_undershoot(states), states)
+
+
+def _without_undershoot(states: np.ndarray) -> np.ndarray:
+    """An amount that dies out ends up within the tolerance of zero, on either side of it."""
+    return np.where((states < 0) & (states > -RTOL * states.max(axis=0)), 0.0, states)
 
 
 def integrate(
@@ -159,12 +170,12 @@ def _with_chosen_tolerance(
             if (atol == best_atol).all():
                 return best
         except SimulationError as error:
-            stalled = isinstance(error, Stalled)
+            stalled, spent = isinstance(error, Stalled), stepper.count > problem.max_steps
             if stalled and best is not None:
                 break
-            # The failure may come from the tolerance, and not from the equations.
+            # The tolerance may be at fault, and not the equations.
             atol = (loosened if stalled else tightened)(problem, atol, stepper.peak, survey)
-            if (atol == stepper.atol).all() or not rounds_left or stepper.count > problem.max_steps:
+            if spent or not rounds_left or (atol == stepper.atol).all():
                 raise
     assert best is not None
     worst = int(np.argmax(best_atol / atol))
@@ -199,7 +210,7 @@ def _solve(
             change = bands.first_change(x, step) if bands else None
             if change:
                 step = step._replace(end=change.t, state=change.state)
-            change = (events.first_change(step) if events else None) or change
+            change = (events.first_change(x, step, stepper.atol) if events else None) or change
             t, x = change[:2] if change else (step.end, step.state)
             survey.add(t, x)
             if times[done] < t:

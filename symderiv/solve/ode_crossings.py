@@ -58,6 +58,7 @@ def first_crossing(gaps: Formulas, before: np.ndarray, step: Step) -> Crossing |
         early, late = times[first - 1], times[first]
         if np.nextafter(early, np.inf) >= late:
             break
+    assert coarse is not None
     # An equality holds for an instant where a gap runs through zero, but not where it leaps.
     after = signs_of(values[:, first])
     through = (after * before == -1) & (fine < 0.01 * coarse)

@@ -7,6 +7,7 @@ import sympy as sp
 
 from symderiv.codegen.numeric import numpy_function
 from symderiv.errors import SimulationError
+from symderiv.notation.names import TIME
 from symderiv.solve.ode_crossings import Crossing, comparisons, first_crossing, numeric, signs_of
 from symderiv.solve.ode_steps import Step, describe_state
 from symderiv.systems.system import System
@@ -35,6 +36,8 @@ class Events:
         by_sign = {r: r.func(sign, 0) for r, sign in zip(relations, signs, strict=True)}
         self._truths = numpy_function(signs, [e.trigger.xreplace(by_sign) for e in self.events])
         self._gaps = numeric(system, p, [r.lhs - r.rhs for r in relations])
+        reads = [[r.has(s) for s in (*system.states, TIME)] for r in relations]
+        self._reads = np.array(reads, dtype=bool).reshape(-1, len(self.names) + 1)
         self._delays = numeric(system, p, [event.delay for event in self.events])
         self._values = [numeric(system, p, event.assignments.values()) for event in self.events]
         self._targets = [[system.states.index(s) for s in e.assignments] for e in self.events]
@@ -47,12 +50,23 @@ class Events:
     def next_due(self) -> float:
         return min((entry.due for entry in self._pending), default=np.inf)
 
-    def first_change(self, step: Step) -> Crossing | None:
-        """The first change of a comparison within a step. The run must stop there and `settle`."""
-        crossing = first_crossing(self._gaps, self._signs, step)
+    def first_change(self, x: np.ndarray, step: Step, atol: np.ndarray) -> Crossing | None:
+        """Where a step that started from `x` must be cut short, to `settle` there."""
+        # Where states move by less than their tolerance, a crossing has no meaningful time.
+        sharp = self._reads @ np.append(abs(step.state - x) > 10 * atol, True)
+        crossing = first_crossing(lambda t, y: self._gaps(t, y)[sharp], self._signs[sharp], step)
         if crossing:
-            self._look(*crossing)
-        return crossing
+            signs = signs_of(self._gaps(crossing.t, crossing.state))
+            signs[sharp] = crossing.signs
+            self._look(crossing.t, crossing.state, signs)
+            return crossing
+        if sharp.all() or (signs_of(self._gaps(step.end, step.state)) == self._signs).all():
+            return None
+        # A guard such as x < 0 -> x = 0 may fire on noise. That is no reason to restart.
+        due, after = self.next_due, self.settle(step.end, step.state)
+        if (abs(after - step.state) <= 10 * atol).all() and due == self.next_due:
+            return None
+        return Crossing(step.end, after, self._signs)
 
     def settle(self, t: float, x: np.ndarray) -> np.ndarray:
         """The state after all that happens at time t, in the order of the model's events."""

@@ -168,7 +168,7 @@ class Stepper:
             self._early_peak = self.peak
         if self.count % _WINDOW == 0:
             advance = t - self._mark
-            crawling = advance * self.problem.max_steps < 0.01 * _WINDOW * (self.end - t)
+            crawling = advance * self.problem.max_steps < 0.2 * _WINDOW * (self.end - t)
             if crawling and advance <= 2 * self._advance:
                 raise self._failure(t, x)
             self._mark, self._advance = t, advance

@@ -158,3 +158,8 @@ def test_a_function_of_ones_own():
         lambda t, x: np.array([1.0 * (5 < t < 5.001)]), [0], [0, 9], restarts=[5, 5.001]
     )
     assert values[-1, 0] == pytest.approx(0.001)
+
+
+def test_amounts_that_die_out_do_not_turn_negative():
+    model = sd.mean_field(sd.reactions("A -> B : 100*A\nB -> 0 : 3*B", initial={"A": 1, "B": 0}))
+    assert sd.simulate(model, np.linspace(0, 300, 301)).to_array().min() == 0

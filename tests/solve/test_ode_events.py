@@ -101,3 +101,9 @@ def test_a_bouncing_ball():
     bounce = [when("x < 0", y="-y/2")]
     x, _ = run(bounce, [0, 1.5, 2.25], rate="y", x=1, acceleration="-2")
     np.testing.assert_allclose(x, [1, 1 / 4, 1 / 16], rtol=1e-8)
+
+
+def test_a_guard_against_negative_values_in_a_stiff_system():
+    """Once x is below its tolerance, explicit steps overshoot and set the guard off."""
+    x, y = run([when("x < 0", x=0)], [0, 1, 500], rate="y - 1e5*x", y=1, acceleration="-10*y")
+    np.testing.assert_allclose(x, y / (1e5 - 10) * [0, 1, 1], rtol=1e-6, atol=1e-15)

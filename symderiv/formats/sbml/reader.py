@@ -144,8 +144,8 @@ def _with_values(system: ODE, scope: Scope) -> ODE:
     for name in (name for name in scope.quantities if name not in scope.assigned):
         try:
             values[name] = scope.start(name)
-        except ModelError as fault:
-            faults[name] = fault
+        except ModelError as error:
+            faults[name] = error
     formulas = [*system.expressions(), *(v for v in values.values() if v is not None)]
     used = set().union(*(formula.free_symbols for formula in formulas))
     for name, fault in faults.items():

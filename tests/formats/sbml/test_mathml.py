@@ -12,7 +12,8 @@ FORMULAS = """
     sin(x) + cos(x) + tan(x); sec(x) + csc(x) + cot(x); sinh(x) + cosh(x) + tanh(x)
     sech(x) + csch(x) + coth(x); asin(x) + acos(x)/2 + atan(x); arcsec(y) + arccsc(y)/2 + arccot(y)
     arcsinh(x) + arccosh(y) + arctanh(x); arcsech(x) + arccsch(x) + arccoth(y); avogadro*x
-    piecewise(1, x > y, 2, x < y, 3); piecewise(1, x < y < 2, 5); piecewise(1, x != y && !(x >= 1), 2)
+    piecewise(1, x > y, 2, x < y, 3); piecewise(1, x < y < 2, 5)
+    piecewise(1, x != y && !(x >= 1), 2)
     piecewise(1, xor(x < 1, y < 3), 2); x*(y > 1)
     piecewise(1, x == y || y <= 2.5, 2); piecewise(1, piecewise(x, x > 0, y) > 1, 2)
 """

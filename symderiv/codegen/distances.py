@@ -1,6 +1,7 @@
 """Formulas in the distances to the ends of a domain, which stay exact where the state does not."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 
 import sympy as sp
 
@@ -31,11 +32,11 @@ def in_distances(expression: sp.Expr, domain: Mapping[sp.Symbol, Bounds]) -> sp.
 
     def polynomial(part: sp.Expr) -> sp.Expr | None:
         for state, end, sign, side in sides:
-            if part.has(state) and part.is_polynomial(state):
-                if sp.expand(part.xreplace({state: end})) == 0:
-                    rest = bounded(lambda: sp.quo(part, sign * (state - end), state), 300_000)  # noqa: B023
-                    if rest is not None:
-                        return _field(state, side) * convert(rest)
+            own = part.has(state) and part.is_polynomial(state)
+            if own and sp.expand(part.xreplace({state: end})) == 0:
+                rest = bounded(partial(sp.quo, part, sign * (state - end), state), 300_000)
+                if rest is not None:
+                    return _field(state, side) * convert(rest)
         return None
 
     def convert(part: sp.Basic) -> sp.Basic:

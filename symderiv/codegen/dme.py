@@ -7,7 +7,15 @@ from typing import Any
 
 import sympy as sp
 
-from symderiv.codegen import dme_breaks, dme_flow, dme_grid, dme_points, dme_walls, dme_window
+from symderiv.codegen import (
+    dme_breaks,
+    dme_flow,
+    dme_grid,
+    dme_paths,
+    dme_points,
+    dme_walls,
+    dme_window,
+)
 from symderiv.codegen.context import Context, refuse_options
 from symderiv.codegen.distances import Writer, switches
 from symderiv.codegen.render import render
@@ -16,11 +24,11 @@ from symderiv.notation.names import TIME
 from symderiv.notation.printers import formula_text
 from symderiv.systems.maxent import Factor, MaxEntSystem, force_placeholder, value_before
 
-_RUNTIME = (dme_points, dme_window, dme_grid, dme_walls, dme_breaks, dme_flow)
+_RUNTIME = (dme_points, dme_window, dme_grid, dme_walls, dme_breaks, dme_flow, dme_paths)
 
 
 def source(system: MaxEntSystem, target: str, **options: Any) -> str:
-    """Both targets give one NumPy module: its work is in matrix products, so compiling is no gain."""
+    """Both targets give one NumPy module: its work is in matrix products, not in loops."""
     refuse_options(options, ())
     writer = Writer(system.parameters)
     factors = [_factor(writer, factor, k) for k, factor in enumerate(system.factors)]
@@ -38,13 +46,11 @@ def source(system: MaxEntSystem, target: str, **options: Any) -> str:
             }
         )
     _conversions(writer, system)
-    imports, runtime = _runtime()
     return render(
         "dme.py.j2",
         **Context(system, "numpy").header(),
         functions={},
-        imports=imports,
-        runtime=runtime,
+        runtime=_runtime(),
         formulas=writer.sources,
         factors=factors,
         groups=groups,
@@ -112,8 +118,8 @@ def _conversions(writer: Writer, system: MaxEntSystem) -> None:
 
 
 @cache
-def _runtime() -> tuple[list[str], str]:
-    """The outside imports of the runtime's files, and the rest of their source."""
+def _runtime() -> str:
+    """The source of the runtime's files as one, without their imports of one another."""
     imports, bodies = set(), []
     for module in _RUNTIME:
         text = inspect.getsource(module)
@@ -123,7 +129,6 @@ def _runtime() -> tuple[list[str], str]:
         title = (ast.get_docstring(tree) or "").splitlines()[0]
         body = "\n".join(text.splitlines()[heads[-1].end_lineno :])
         bodies.append(f"# {title}\n{body}")
-    imports -= {"import math", "import numpy as np"}  # the header has them
-    return sorted(imports, key=lambda line: ("scipy" in line, line[0] == "f", line)), "\n\n\n".join(
-        bodies
-    )
+    imports -= {"import math", "import numpy as np", "from typing import Any"}  # said elsewhere
+    ordered = sorted(imports, key=lambda line: ("scipy" in line, line[0] == "f", line))
+    return "\n\n\n".join(["\n".join(ordered), *bodies])

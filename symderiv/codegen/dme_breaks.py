@@ -21,6 +21,9 @@ def pieces(times: np.ndarray, values: Callable[..., Any], switches: Callable[...
     while True:
         samples = np.union1d(np.linspace(times[0], times[-1], count + 1), times)
         table = rows_of(values(samples), samples.shape)
+        if not np.isfinite(table).all():
+            when = samples[~np.isfinite(table).all(axis=0)][0]
+            raise Failure(f"a parameter is not a finite number at t = {when:.6g}")
         slopes = np.sign(np.diff(table) * (abs(np.diff(table)) > 1e-13 * abs(table[:, 1:])))
         turns = samples[1:-1][((slopes[:, 1:] != slopes[:, :-1]) & (slopes[:, :-1] != 0)).any(0)]
         before, after = _flips(samples, switches)

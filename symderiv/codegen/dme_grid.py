@@ -15,7 +15,7 @@ from symderiv.codegen.dme_window import Landscape
 
 # By the number of axes: the first step in z, the most nodes, the largest share of the outermost
 # nodes, and the largest spectrum at 0.45 of the sampling rate. The error is below its square.
-FIRST_STEP = {1: 1 / 24, 2: 1 / 9, 3: 1 / 6}
+FIRST_STEP = {1: 1 / 32, 2: 1 / 9, 3: 1 / 6}
 MOST_NODES = {1: 60_000, 2: 400_000, 3: 1_500_000}
 EDGE = {1: 1e-11, 2: 1e-10, 3: 1e-7}
 RIPPLE = {1: 1e-5, 2: 1e-4, 3: 3e-3}
@@ -39,6 +39,10 @@ class Factor(NamedTuple):
 
 
 class Grid:
+    observables: np.ndarray  # (row, node), less their means `centre`
+    log_weights: np.ndarray  # under `forces`, for which the nodes were placed
+    probes: np.ndarray
+
     def __init__(self, factor: Factor, p: np.ndarray, weak: np.ndarray) -> None:
         self.factor, self.p, self.weak, self.size = factor, p, weak, len(factor.states)
         self.bounds = np.array(factor.bounds(p), float).reshape(-1, 2)
@@ -46,6 +50,7 @@ class Grid:
             raise Failure(f"the domain {self.bounds.tolist()} is empty")
         self.landscape = Landscape(factor.terms, self.bounds, p)
         self.forces: Any = None
+        self.long_tables: Any = None
         self.fresh = True
 
     def weights(self, forces: np.ndarray) -> np.ndarray:
@@ -54,13 +59,24 @@ class Grid:
             weights = np.exp((forces - self.forces) @ self.observables + self.log_weights)
             total, *probes = (self.probes @ weights).tolist()
             if 1e-100 < total < 1e100 and max(map(abs, probes)) < total:
-                self.total = total
                 return weights / total
         return self.build(forces)
 
+    def weights_along(self, path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The weights and log Z for as many leading rows of forces as one set of nodes serves."""
+        self.weights(path[0])
+        shifts = path[: 1 + 30_000 // len(self.log_weights)] - self.forces
+        weights = np.exp(shifts @ self.observables + self.log_weights)
+        probes = abs(weights @ self.probes.T)
+        totals = probes[:, 0]
+        good = (totals > 1e-100) & (totals < 1e100) & (probes[:, 1:].max(axis=1) < totals)
+        rows = slice(None if good.all() else max(int(good.argmin()), 1))
+        log_totals = self.log_total + np.log(totals[rows]) + shifts[rows] @ self.centre
+        return weights[rows] / totals[rows, None], log_totals
+
     def build(self, forces: np.ndarray, power: int = 0) -> np.ndarray:
         """Place the nodes anew, far enough out that the states to `power` are integrated too."""
-        self.forces, self.fresh, self.total, self.long_tables = None, True, 1.0, None
+        self.forces, self.fresh, self.long_tables = None, True, None
         window = self.landscape.window(forces)
         scale = 3 * window.widths
         ends = np.arcsinh(np.array([window.lowest, window.highest]) / scale).T
@@ -69,14 +85,14 @@ class Grid:
             counts = np.ceil((ends[:, 1] - ends[:, 0]) / steps).astype(int) + 1
             if np.prod(counts, dtype=float) > MOST_NODES[self.size]:
                 break
-            z = [np.linspace(*pair, count) for pair, count in zip(ends, counts, strict=True)]
+            z = [np.linspace(a, b, count) for (a, b), count in zip(ends, counts, strict=True)]
             v = crossed([width * np.sinh(axis) for width, axis in zip(scale, z, strict=True)])
             self.s = [
                 centre + sum(slope * axis for slope, axis in zip(row, v, strict=True) if slope)
                 for centre, row in zip(window.centre, window.frame, strict=True)
             ]
             if not self.landscape.inside(self.s).all():
-                raise Failure("an expectation diverges, because the density's tail is too heavy")
+                raise Failure("an expectation diverges at an end of the domain")
             cells = [w * np.cosh(a) * (a[1] - a[0]) for w, a in zip(scale, z, strict=True)]
             weights, burden = self.tabulate(forces, sum(crossed(list(map(np.log, cells)))), power)
             loaded = (weights * burden).reshape(counts)
@@ -98,7 +114,7 @@ class Grid:
             self.probes = np.vstack([np.ones_like(edge), edge, waves / RIPPLE[self.size]])
             self.forces = forces.copy()
             return weights
-        raise Failure("the density has features too fine or too far apart to integrate")
+        raise Failure("the density is too narrow, or its peaks too far apart, to integrate")
 
     def tabulate(self, forces: np.ndarray, log_cells: Any, power: int) -> tuple[np.ndarray, ...]:
         """Fill the tables. Gives the weights, and how large the integrands are at each node."""

@@ -31,14 +31,15 @@ class Walls:
     def add(
         self, factor: Factor, p: np.ndarray, own: np.ndarray, visited: np.ndarray
     ) -> np.ndarray:
-        """Take up a factor's ends. Gives the rows that diverge at some of the `visited` forces."""
+        """Take up a factor's ends. Gives the rows to replace: all with a pole, if one diverges."""
         count, finite = len(own), len(factor.poles)
         probes = np.column_stack([np.zeros(count), np.eye(count), visited])
         shapes = rows_of(factor.shapes(probes, p), probes.shape[1:])
         poles = np.zeros((len(shapes), count))
         poles[:finite] = np.reshape(factor.poles, (finite, count))
         least = shapes[:, count + 1 :].min(axis=1)
-        weak = ((poles > 0) & (least[:, None] - poles < LEAST_MARGIN)).any(axis=0)
+        diverging = (poles > 0) & (least[:, None] - poles < LEAST_MARGIN)
+        weak = poles.any(axis=0) & diverging.any()
         if weak.any() and factor.substitutes is None:
             raise Failure(
                 "B diverges at a boundary for the functions given as match=. Leave match= out, or "

@@ -9,6 +9,7 @@ from symderiv.codegen.dme_points import Failure, crossed, ladder, locate, reach,
 
 SCANNED = {1: 1501, 2: 161, 3: 49}  # points on each axis, by the number of axes
 DEPTH = {1: 48.0, 2: 40.0, 3: 30.0}  # how far the log density falls within a window
+MARGIN = {1: 70.0, 2: 0.0, 3: 0.0}  # and further, where nodes are cheaper than moving them
 ZOOM = np.linspace(-1, 1, 9)
 STRIDES = 2 ** (np.arange(-24, 200) / 4)
 
@@ -84,7 +85,7 @@ class Landscape:
         for _ in range(200):
             axes = top[:, None] + span[:, None] * ZOOM
             heights = self.heights(self.table(crossed(axes)), forces).reshape((9,) * self.size)
-            best = np.unravel_index(heights.argmax(), heights.shape)
+            best: Any = np.unravel_index(heights.argmax(), heights.shape)
             top, height = axes[np.arange(self.size), best], heights[best]
             if not np.isfinite(height) or not self.inside(top):
                 return None
@@ -127,13 +128,13 @@ class Landscape:
         floor: float,
     ) -> np.ndarray:
         """Go downhill from a peak along each axis: its widths, and where the floor is reached."""
-        box = np.full((3, self.size), np.inf)
+        box, deep = np.full((3, self.size), np.inf), floor - MARGIN[self.size]
         for k in range(self.size):
             steps = span[k] * STRIDES
             s = top[:, None] + frame[:, k, None] * np.concatenate([-steps, steps])
             heights = np.where(self.inside(s), self.heights(self.table(s), forces), np.inf)
             for side, line in enumerate(heights.reshape(2, -1)):
-                last = np.argmax(line < floor) if line.min() < floor else line.argmin()
+                last = np.argmax(line < deep) if line.min() < deep else line.argmin()
                 if line[last] > floor + 0.45 * DEPTH[self.size]:
                     raise Failure("the density cannot be normalised")
                 box[0, k] = min(box[0, k], steps[np.argmax(line < height - 0.5)])

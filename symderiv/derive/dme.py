@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 
 import sympy as sp
 
+from symderiv.derive.dme_boundaries import boundaries, boundary_note
 from symderiv.derive.dme_forces import Observable, choose_forces, decompose, effective
 from symderiv.derive.dme_moments import (
     MAX_EXPLICIT_FORCES,
@@ -22,7 +23,7 @@ from symderiv.derive.langevin import as_sde
 from symderiv.derive.potential import Diffusion, split
 from symderiv.derive.stationary import few
 from symderiv.derive.support import factored, independent_parts
-from symderiv.derive.tails import End, conditions, ends, exponent, leading, margin, require_positive
+from symderiv.derive.tails import conditions, ends, margin
 from symderiv.errors import DerivationError, ModelError
 from symderiv.notation.algebra import derivative
 from symderiv.notation.groups import connected
@@ -40,7 +41,6 @@ from symderiv.systems.maxent import (
 )
 from symderiv.systems.result import Frozen, Step
 from symderiv.systems.sde import SDE
-from symderiv.systems.stationary import positive
 
 MAX_COUPLED = 3
 MAX_FORCES = 5000
@@ -77,7 +77,9 @@ def dme(
     observables = _by_factor([observable for _, observable in pairs], diffusions)
     matched = None if match is None else _read_match(sde, match, diffusions, observables)
     factors = tuple(
-        _factor(diffusion, leftovers[k], observables[k], matched and matched[k], alpha, starred)
+        _factor(
+            diffusion, leftovers[k], observables[k], matched[k] if matched else None, alpha, starred
+        )
         for k, diffusion in enumerate(diffusions)
     )
     names = tuple(force.name for force in chosen)
@@ -100,7 +102,7 @@ def dme(
         solved=Frozen(),
     )
     notes = few([note for diffusion in diffusions for note in diffusion.notes])
-    notes += _boundary_note(system, diffusions)
+    notes += boundary_note(system, diffusions)
     return system._with(solved=_solved(system), notes=(*sde.notes, *notes))
 
 
@@ -207,7 +209,7 @@ def _factor(
     ]
     B, V, C = closed_forms(diffusion, log_density([starred[i] for i in rows]), matrices) or matrices
     general = log_density([force_placeholder(i) for i in rows])
-    shapes, poles, substitutes = _at_boundaries(diffusion, general, matched, flows)
+    shapes, poles, substitutes = boundaries(diffusion, general, matched, pushes)
     tails = [margin(general, end) for end in ends(diffusion) if end.place.is_infinite]
     return Factor(
         states=states,
@@ -225,39 +227,6 @@ def _factor(
         V=V,
         C=C,
     )
-
-
-def _at_boundaries(
-    diffusion: Diffusion,
-    log_density: sp.Expr,
-    matched: Sequence[sp.Expr],
-    flows: Sequence[Sequence[sp.Expr]],
-) -> tuple[tuple[sp.Expr, ...], tuple[tuple[sp.Expr, ...], ...], list[sp.Expr]]:
-    """The shapes and poles of a Factor, and functions whose rows of B have no poles."""
-    shapes, poles, substitutes = [], [], list(matched)
-    for end in ends(diffusion):
-        power = None if end.place.is_infinite else exponent(log_density, end)
-        if power is None or power.has(*diffusion.states):
-            continue
-        shape, orders = tidy(power + 1), []
-        for j, row in enumerate(flows):
-            growth = [leading(entry, end) for entry in row]
-            order = max((-t[1] for t in growth if t and t[1].is_number), default=sp.S.Zero)
-            orders.append(order if 0 < order < sp.oo else sp.S.Zero)
-            if orders[-1]:
-                substitutes[j] = _tamed(substitutes[j], end, order, diffusion.states)
-        shapes.append(shape)
-        poles.append(tuple(orders))
-    return tuple(shapes), tuple(poles), substitutes
-
-
-def _tamed(function: sp.Expr, end: End, order: sp.Expr, states: Sequence[sp.Symbol]) -> sp.Expr:
-    """The function, with the terms that are steep at the end times the distance^order."""
-    terms = [size * part for part, size in split(function, states).items()]
-    slopes = [leading(derivative(term, end.state), end) for term in terms]
-    steep = [bool(slope and slope[1].is_negative) for slope in slopes]
-    powers = [order if is_steep or not any(steep) else 0 for is_steep in steep]
-    return sp.Add(*(term * end.distance**k for term, k in zip(terms, powers, strict=True)))
 
 
 def _solved(system: MaxEntSystem) -> Frozen[sp.Symbol, sp.Expr]:
@@ -279,37 +248,3 @@ def _solved(system: MaxEntSystem) -> Frozen[sp.Symbol, sp.Expr]:
             return Frozen()
         rates |= zip(group, found, strict=True)
     return Frozen(rates)
-
-
-def _boundary_note(system: MaxEntSystem, diffusions: Sequence[Diffusion]) -> list[str]:
-    swaps, needs = [], []
-    for factor, diffusion in zip(system.factors, diffusions, strict=True):
-        forces = {force_placeholder(i): system.forces[i] for i in factor.rows}
-        for shape, orders in zip(factor.shapes, factor.poles, strict=True):
-            for j, order in enumerate(orders):
-                need = (shape - order).xreplace(forces)
-                if order == 0 or need.is_positive or len(swaps) > 3:
-                    continue
-                needs += require_positive(diffusion, need, "", strict=False)
-                pair = (
-                    factor.matched if factor.substitutes is None else factor.substitutes,
-                    factor.matched,
-                )
-                bare = (
-                    column[j].as_independent(*factor.states, as_Add=False)[1] for column in pair
-                )
-                swaps.append(" in place of ".join(formula_text(f, factor.states) for f in bare))
-    if not swaps:
-        return []
-    listed = _listed([formula_text(positive(need)) for need in needs])
-    lead = (
-        f"B is finite only while {listed}. Otherwise" if needs else "B diverges at a boundary, so"
-    )
-    if system.factors[0].substitutes is None:
-        return [f"{lead} these functions cannot be matched."]
-    return [f"{lead} simulate matches {_listed(swaps)}, and says so in its result."]
-
-
-def _listed(items: Sequence[str]) -> str:
-    distinct = list(dict.fromkeys(items))
-    return " and ".join(distinct[:2] + ["so on"] if len(distinct) > 3 else distinct)

@@ -185,4 +185,6 @@ def effective(
         plain = force in moving - {TIME}
         values.append(starred(force if plain else fresh_symbol(f"alpha{k + 1}", taken)))
         states[values[-1]] = force_placeholder(k)
+    if set(values) == states.keys():
+        states = {state: states[state] for state in values}
     return states, values

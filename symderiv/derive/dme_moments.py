@@ -101,7 +101,7 @@ def _expectation(
 
     @cache
     def of_product(product: sp.Expr) -> sp.Expr:
-        shifts = {}
+        shifts: dict[sp.Symbol | None, sp.Expr] = {}
         for base, power in _powers(product):
             shifted = letters.get(sp.log(base))
             if shifted is None and base in letters and power.is_Integer and power > 0:

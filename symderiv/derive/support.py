@@ -134,7 +134,9 @@ def _between_zeros(part: SDE, state: sp.Symbol, variance: sp.Expr, drift: sp.Exp
     for pair in pieces:
         if start.is_Rational and _holds(pair, start):
             return pair if pair in closed else (lower, upper)
-    return ([pair for pair in closed if _number(pair[1]) > 0] or closed or [(lower, upper)])[0]
+    return ([pair for pair in closed if (_number(pair[1]) or 0) > 0] or closed or [(lower, upper)])[
+        0
+    ]
 
 
 def _holds(bounds: Bounds, point: sp.Expr) -> bool:

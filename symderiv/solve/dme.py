@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -30,11 +30,11 @@ def run(system: MaxEntSystem, request: Request) -> xr.Dataset:
     """`rtol` is the solver's tolerance. `cells` sets the density's grid, and 0 leaves it out."""
     request.allow_options("rtol", "cells")
     request.choose_method("DME")
-    rtol = positive_number(request.options.get("rtol", 1e-8), "rtol")
+    rtol = positive_number(request.options.get("rtol", 1e-9), "rtol")
     if not 1e-13 <= rtol <= 0.01:
         raise SimulationError(f"rtol must lie between 1e-13 and 0.01, but is {rtol:g}.")
     cells = request.options.get("cells")
-    cells = None if cells is None else whole_number(cells, "cells", 0)
+    cells = cells if cells in (None, 0) else whole_number(cells, "cells", 8)
     bound, times = bind(system, request.parameters), request.times
     before = _values_before(bound, request.initial, times[0])
     module = module_of(bound.system, "numpy")
@@ -138,9 +138,8 @@ def _add_densities(
         axes = [_nodes(part, j, counts[k] + 1) for j in range(len(factor.states))]
         for name, x, bounds in zip(factor.states, axes, part["bounds"], strict=True):
             coordinates |= axis(name, x, bounds)
-        densities.append(
-            (("time", *map(dimension, factor.states)), module.density(result, *axes, factor=k))
-        )
+        values = _fill_walls(module.density(result, *axes, factor=k), axes, part["bounds"])
+        densities.append((("time", *map(dimension, factor.states)), values))
         if len(module.FACTORS) > 1:
             data[f"density[{','.join(factor.states)}]"] = densities[-1]
     if len(densities) == 1:
@@ -150,30 +149,42 @@ def _add_densities(
 
 
 def _nodes(part: Mapping[str, Any], j: int, count: int) -> np.ndarray:
-    """Inside the domain, and graded towards a boundary that the density comes close to."""
+    """Graded towards a boundary that the density comes close to, which is then a node too."""
     span, bounds = part["span"][j].copy(), part["bounds"][j]
     clusters = clusters_along(part["mean"][:, j], np.sqrt(part["covariance"][:, j, j]))
     scale = min((width for _, width, _ in clusters), default=np.sqrt(np.ptp(span)))
+    nearest = scale * (1e-12 if count > 500 else 1e-6 if count > 100 else 1e-3)
+    graded, walls = list(clusters), []
     for side, inward in enumerate((1, -1)):
         gap = abs(span[side] - bounds[side])
         if gap < 0.1 * scale or (not clusters and np.isfinite(gap)):
-            least = scale * (1e-12 if count > 500 else 1e-6 if count > 100 else 1e-3)
-            gap = max(gap, least, 1e-13 * abs(bounds[side]))
+            gap = max(gap, nearest, 1e-12 * abs(bounds[side]))
             span[side] = bounds[side] + inward * gap
-            clusters.append((bounds[side], gap, 0.5))
-    return mesh(span, clusters or [(0, 1, 1)], count)
+            graded.append((bounds[side], gap, 0.5))
+            walls.append(bounds[side])
+    return np.union1d(mesh(span, graded or [(0, 1, 1)], count - len(walls)), walls)
+
+
+def _fill_walls(density: np.ndarray, axes: Sequence[np.ndarray], bounds: np.ndarray) -> np.ndarray:
+    """On a boundary, the value with which the trapezoidal rule gives the first cell its mass."""
+    for j, (x, pair) in enumerate(zip(axes, bounds, strict=True)):
+        layers = np.moveaxis(density, j + 1, 0)
+        for wall, near, far in ((0, 1, 2), (-1, -2, -3)):
+            if x[wall] == pair[wall]:
+                with np.errstate(all="ignore"):
+                    rise = np.log(layers[far] / layers[near])
+                    shape = 1 + rise / np.log((x[far] - x[wall]) / (x[near] - x[wall]))
+                    value = layers[near] * (2 / shape - 1)
+                layers[wall] = np.where((shape > 0) & (value > 0), value, 0)
+    return density
 
 
 def _remarks(system: MaxEntSystem, result: Mapping[str, Any]) -> dict[str, str]:
     """The functions that were matched, and what a reader must know about the run."""
-    swapped, notes = [], []
-    for factor, part in zip(system.factors, result["factors"], strict=True):
-        for j in np.flatnonzero(part["weak"]).tolist():
-            assert factor.substitutes is not None
-            pair = (factor.substitutes[j], factor.matched[j])
-            swapped.append(" in place of ".join(formula_text(f, factor.states) for f in pair))
+    pairs = zip(system.factors, result["factors"], strict=True)
+    swapped, notes = [factor.substitution() for factor, part in pairs if part["weak"].any()], []
     if swapped:
-        notes.append(f"B diverges at a singular boundary, so DME matched {', '.join(swapped)}.")
+        notes.append(f"B diverges at a singular boundary, so DME matched {'; '.join(swapped)}.")
     walls = set().union(*(part["walls"] for part in result["factors"]))
     if "boundary" in walls:
         notes.append(
@@ -190,6 +201,5 @@ def _remarks(system: MaxEntSystem, result: Mapping[str, Any]) -> dict[str, str]:
             "At some times the formula of the density rises again beyond a valley that no "
             "probability crosses. The density was taken to end there."
         )
-    weak = bool(swapped)
     own = "own functions" if system.factors[0].substitutes is None else "observables"
-    return {"matched": "boundary functions" if weak else own, "notes": " ".join(notes)}
+    return {"matched": "boundary functions" if swapped else own, "notes": " ".join(notes)}

@@ -112,13 +112,15 @@ def _read_boundary(sde: SDE, boundary: Any, bounds: np.ndarray) -> np.ndarray:
 def _misfit(old: Sequence[Layout], new: Sequence[Layout]) -> float:
     """The largest factor by which a span or a finest scale has changed."""
     sizes = [[(np.ptp(one.span), one.clusters[0][1]) for one in group] for group in (old, new)]
-    return float(np.exp(abs(np.log(np.divide(*sizes))).max()))
+    return float(np.exp(abs(np.log(np.divide(sizes[0], sizes[1]))).max()))
 
 
 def _refuse_hopeless(run: Run, most: int) -> None:
     """Upwinding adds variance in proportion to the spacing, which tells how many cells it takes."""
+    if len(run.lattice.axes) == 1 and run.excess > 1e100:
+        raise SimulationError("The SDE has no noise, so it has no density. Use sd.mean_field.")
     if len(run.lattice.axes) == 1 and run.excess * run.lattice.shape[0] > most / 2:
-        needed = min(2 * run.excess * run.lattice.shape[0], 1e12)
+        needed = 2 * run.excess * run.lattice.shape[0]
         raise SimulationError(f"This would take some {needed:.0e} cells: {_TOO_NARROW}")
 
 

@@ -82,12 +82,13 @@ class Lattice:
         directions. Near a wall it stops early, and the axes then get too much variance.
         """
         h = (self.up + self.down) / 2
-        xx, yy, xy = *(variance / h**2), cross / (h[0] * h[1])
+        xx, yy, xy = variance[0] / h[0] ** 2, variance[1] / h[1] ** 2, cross / (h[0] * h[1])
 
         def form(a: np.ndarray, b: np.ndarray) -> np.ndarray:
             return a[0] * b[0] * xx + a[1] * b[1] * yy + (a[0] * b[1] + a[1] * b[0]) * xy
 
-        one, sign = np.ones(len(xy), int), np.where(xy > 0, -1, 1)
+        sign = np.where(xy > 0, -1, 1)
+        one = abs(sign)
         base = np.array([[one, 0 * one], [0 * one, sign], [-one, -sign]])
         room = np.clip(np.minimum(self.index, self.last - self.index), 1, self.last // 12 + 1)
         for _ in range(_LONGEST_REDUCTION):

@@ -66,7 +66,7 @@ class Problem:
                     times, lambda t: values(t, *self.p), lambda t: flips(t, *self.p)
                 )
             except Failure as error:
-                raise SimulationError(f"The run is too long: {error}.") from None
+                raise SimulationError(f"The equation cannot be solved: {error}.") from None
 
     def coefficients(self, t: float, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
         """Drifts, variances and the covariance at the nodes; and the nodes where they are wrong."""
@@ -176,7 +176,7 @@ class Problem:
                     growth = 30 if share[1] > 1e-4 else 1.5
                     span[side], short = nodes[0] + growth * (nodes[0] - nodes[-1]), True
                     continue
-                outer = nodes[max(np.argmax(share > TAIL[self.size]) - 2, 0)]
+                outer = nodes[max(int(np.argmax(share > TAIL[self.size])) - 2, 0)]
                 span[side] = outer + 0.05 * (outer - clusters[-side][0])
                 if abs(span[side] - self.bounds[k, side]) < 0.3 * abs(outer - clusters[-side][0]):
                     span[side] = self.bounds[k, side]

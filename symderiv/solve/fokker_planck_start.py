@@ -176,7 +176,13 @@ class Start:
         if self.free:
             rules = [projection(axes[k], self.bounds[k]) for k in self.free]
             heights = self.landscape.table(crossed([s for s, _ in rules]))[0]
-            near = sum(crossed([abs(s) > 30 for s, _ in rules])).ravel() > 0
+            # Right beside a finite end, rounding may leave a formula undefined.
+            ends = np.isfinite(self.bounds[self.free])
+            far = [
+                ((s < -30) & lo) | ((s > 30) & hi)
+                for (s, _), (lo, hi) in zip(rules, ends, strict=True)
+            ]
+            near = np.ravel(sum(crossed(far))) > 0
             if np.isnan(heights[~near]).any():
                 raise InputError(
                     f"The initial density {self.text} is negative or undefined somewhere."

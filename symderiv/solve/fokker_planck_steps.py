@@ -17,7 +17,7 @@ from symderiv.errors import SimulationError
 from symderiv.solve.fokker_planck_chain import Lattice, Moves
 
 _DIAGONAL = 1 / 4
-_STAGES = (
+_STAGES: Sequence[list[float]] = (
     [],
     [1 / 2],
     [17 / 50, -1 / 25],

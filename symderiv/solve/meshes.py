@@ -27,7 +27,7 @@ def clusters_along(means: np.ndarray, spreads: np.ndarray) -> list[Cluster]:
 
 
 def mesh(
-    span: Sequence[float], clusters: Sequence[Cluster], count: int, pin: float | None = None
+    span: Any, clusters: Sequence[Cluster], count: int, pin: float | None = None
 ) -> np.ndarray:
     """`count` nodes from end to end, with a spacing that changes smoothly. `pin` is one of them.
 

@@ -53,7 +53,9 @@ def relative_entropy(solution: xr.Dataset, approximation: xr.Dataset) -> xr.Data
             own, other = (np.add.reduceat(masses, cuts, axis=k) for masses in (own, other))
         # Below this, the solution's masses are the noise of its time steps.
         values.append(kl_div(own, np.maximum(other, 1e-300))[np.maximum(own, other) > 1e-14].sum())
-    return xr.DataArray(values, {"time": u["time"].values}, "time", name="relative_entropy")
+    return xr.DataArray(
+        np.maximum(values, 0), {"time": u["time"].values}, "time", name="relative_entropy"
+    )
 
 
 def _density(result: Any, role: str) -> xr.DataArray:

@@ -10,7 +10,7 @@ import sympy as sp
 
 from symderiv.notation.groups import connected
 from symderiv.notation.names import TIME, fresh_symbol, latex_name
-from symderiv.notation.printers import Glyph
+from symderiv.notation.printers import Glyph, formula_text
 from symderiv.notation.rows import Heading, Line, Row, Term, row
 from symderiv.systems.result import Frozen
 from symderiv.systems.stationary import density_glyph
@@ -81,11 +81,24 @@ class Factor:
     shapes: tuple[sp.Expr, ...]
     poles: tuple[tuple[sp.Expr, ...], ...]
     tails: tuple[sp.Expr, ...]  # what must stay positive for the density to fall off at infinity
-    # What is matched in a row whose pole is too strong. None if the user chose the functions.
+    # What is matched once any pole is too strong. None if the user chose the functions.
     substitutes: sp.ImmutableMatrix | None
     B: sp.ImmutableMatrix
     V: sp.ImmutableMatrix
     C: sp.ImmutableMatrix
+
+    def substitution(self) -> str:
+        """In words, what is matched in place of what where B would diverge."""
+        assert self.substitutes is not None
+        swapped = [j for j, function in enumerate(self.matched) if function != self.substitutes[j]]
+        lists = (
+            " and ".join(
+                formula_text(column[j].as_independent(*self.states, as_Add=False)[1], self.states)
+                for j in swapped
+            )
+            for column in (self.substitutes, self.matched)
+        )
+        return " in place of ".join(lists)
 
     def rewritten(self, rewrite: Rewrite) -> "Factor":
         def deep(value: Any) -> Any:

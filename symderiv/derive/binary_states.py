@@ -32,7 +32,7 @@ def binary_states(model: JumpProcess | SDE, named: object, needed_by: str | None
     if named is None:
         # A pool whose total is not declared is a guess, made only if there is nothing better.
         totals = {pool: [model.initial.get(s.name) for s in pool] for pool in pools}
-        sure = [p for p, t in totals.items() if None not in t and sum(t, sp.S.Zero) == 1]
+        sure = [p for p, t in totals.items() if None not in t and sp.Add(*t) == 1]
         guessed = [p for p, t in totals.items() if None in t and set(p) <= set(candidates)]
         pools = sure if sure or set(switches) & set(candidates) else guessed
     else:

@@ -24,7 +24,7 @@ def fluctuation_sde(
         for letter in ("phi", "xi")
     )
     has_size = isinstance(model, JumpProcess) and model.size is not None
-    size = model.size if has_size else sp.S.One
+    size: sp.Expr = model.size if has_size else sp.S.One
     swap = {state: size * density for state, density in path.items()}
     densities = tuple(path.values())
 

@@ -60,7 +60,9 @@ def moments(
     refuse_size(size, count, source.term_count())
 
     higher = words([state.name for state in states], order, 2)
-    tracked = [(s.name,) for s in model.states] + [w for w in higher if switches.reduced(w) == w]
+    tracked: list[Word] = [(s.name,) for s in model.states] + [
+        w for w in higher if switches.reduced(w) == w
+    ]
     rows = [source.central(word) if central else source.raw(word) for word in tracked]
     if sum(map(len, rows)) <= MOST_TERMS_TO_TIDY:
         rows = [tidied(row, tuple(source.means.values())) for row in rows]
@@ -168,8 +170,8 @@ def _closed_system(
     notes = opened.notes
     if opened.order > (rule.highest_sound_order or MAX_ORDER):
         notes += (
-            f"The {rule.name} closure uses no moment above order {rule.highest_sound_order}, and at "
-            "higher orders it is often unstable. Derivative matching uses them all.",
+            f"The {rule.name} closure uses no moment above order {rule.highest_sound_order}, and "
+            "at higher orders it is often unstable. Derivative matching uses them all.",
         )
     return opened._with(
         **_with_outputs(opened, table, notes),

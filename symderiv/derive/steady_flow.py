@@ -107,7 +107,8 @@ def steady_flow(system: Any, rates: Sequence[sp.Expr], values: Values, start: Va
     given = {s: system.start[s].xreplace(given) for s in system.start} | given
     unknowns = {*system.states, *system.start_names}
     known = {s: v.xreplace(values) for s, v in given.items() if not v.free_symbols & unknowns}
-    tied, notes = {}, []
+    tied: Values = {}
+    notes = []
     for state, basic in conservation_laws(system).items():
         whole = sp.ilcm(1, *(weight.q for weight in basic.values()))
         law = {member: whole * weight for member, weight in basic.items()}

@@ -13,8 +13,6 @@ from symderiv.derive.kinds import for_every_kind
 from symderiv.derive.mean_field import mean_field
 from symderiv.derive.moment_rows import shifted, signed, times
 from symderiv.derive.moments import MOST_TERMS_TO_TIDY, refuse_size, whole_number
-from symderiv.notation.names import latex_name
-from symderiv.notation.printers import Glyph
 from symderiv.notation.words import MomentNames, words
 from symderiv.systems.distribution import Expansion
 from symderiv.systems.jump import JumpProcess
@@ -92,9 +90,6 @@ def van_kampen(model: JumpProcess | SDE, order: int) -> Expansion:
         fluctuations=fluctuation_sde(model, list(limit.rhs), counts, readable),
         levels=tuple(levels),
         coefficients=Frozen(coefficients),
-        looks=Frozen(
-            {s: _look(s, names, key) for s, key in zip(symbols, levels, strict=True) if order}
-        ),
         shown_outputs=tuple(summed),
     )
 
@@ -154,19 +149,6 @@ def _symbol(names: MomentNames, key: Level, order: int) -> sp.Symbol:
     if len(word) == 1 or level == 1:
         return names.central(word, str(level) if order else "")
     return sp.Symbol(f"D{level}[{names.monomial(word)}]")
-
-
-def _look(symbol: sp.Symbol, names: MomentNames, key: Level) -> Glyph:
-    word, level = key
-    if len(word) == 1:
-        return Glyph(symbol.name, f"{latex_name(names.raw(word).name)}_{{{level}}}")
-    if level == 1:
-        return Glyph(symbol.name, latex_name(names.central(word).name).replace("[", "_{1}[", 1))
-    factors = (
-        rf"\delta {latex_name(name)}" + f"^{{{word.count(name)}}}" * (word.count(name) > 1)
-        for name in dict.fromkeys(names.in_order(word))
-    )
-    return Glyph(symbol.name, r"\langle " + r"\,".join(factors) + rf" \rangle_{{{level}}}")
 
 
 def _legend(order: int) -> tuple[str, ...]:

@@ -98,7 +98,7 @@ def find_roots(flow: Flow) -> tuple[list[Values], bool]:
     """The roots that may lie in the domain, and whether they are sure to be all."""
     if len(flow.free) > MAX_STATES:
         raise DerivationError(
-            f"Fixed points are sought for up to {MAX_STATES} states, and this has {len(flow.free):,}."
+            f"Fixed points are sought for up to {MAX_STATES} states, not {len(flow.free):,}."
         )
     linear = not flow.jacobian.has(*flow.free)
     small = len(flow.free) <= _MOST_STATES_IN_SYMBOLS * (4 if linear else 1)

@@ -76,7 +76,7 @@ def quasi_stationary(
         raise SimulationError("The process is extinct at the start. Give another initial state.")
     cut.refuse_large()
     while True:
-        p, change = _settled(cut, ~cut.dead, cut.at_start())
+        p, change = _settled(cut, ~cut.dead, cut.at(cut.start))
         rate, error = cut.dying @ p, cut.edge_mass(p)
         resolved = cut.exits @ p <= max(1e-6 * rate, NEVER)
         if error <= cut.tolerance and (resolved or cut.space.size > _MOST_STATES_FOR_A_RATE):
@@ -152,7 +152,7 @@ def _first_passage(cut: Truncation) -> tuple[float, float, np.ndarray]:
     if not inside[cut.start]:
         return 0.0, np.inf, np.zeros(cut.space.size)
     occupancy = cut.occupancy(inside)
-    times = occupancy(cut.at_start())
+    times = occupancy(cut.at(cut.start))
     if times.sum() > _TOO_LONG:
         # What lingers beyond the range of a double goes where the states say that it must.
         if not cut.reaching(cut.dead).all() or cut.escapes(times):
@@ -166,14 +166,14 @@ def _first_passage(cut: Truncation) -> tuple[float, float, np.ndarray]:
 
 def _too_slow() -> SimulationError:
     return SimulationError(
-        f"The process lingers for more than {_TOO_LONG:.0e} units of time, if it ends at all. For the "
-        "distribution in which it lingers, use sd.quasi_stationary."
+        f"The process lingers for more than {_TOO_LONG:.0e} units of time, if it ends at all. "
+        "For the distribution in which it lingers, use sd.quasi_stationary."
     )
 
 
 def _settled(cut: Truncation, inside: np.ndarray, source: np.ndarray) -> tuple[np.ndarray, float]:
     """The distribution given that the chain is still inside, by inverse iteration."""
-    occupancy = cut.occupancy(inside, roughly=not cut.dead.any())
+    occupancy = cut.occupancy(inside)
     p, change = source / source.sum(), np.inf
     for count in range(_MOST_ITERATIONS):
         cut.deadline.check()
@@ -183,6 +183,21 @@ def _settled(cut: Truncation, inside: np.ndarray, source: np.ndarray) -> tuple[n
             break
     cut.remember_mode(p)
     return p, change
+
+
+def _balanced(cut: Truncation, inside: np.ndarray, source: np.ndarray) -> tuple[np.ndarray, float]:
+    """The shares of time within one class, and how much they depend on the peak started from.
+
+    They do as long as the chain leaves the set before it has crossed between its peaks.
+    """
+    occupancy = cut.occupancy(inside, roughly=True)
+    starts = [cut.at(pin) for pin in occupancy.pins] or [occupancy(source)]
+    shares = np.array([occupancy(start) for start in starts])
+    shares /= shares.sum(axis=1, keepdims=True)
+    p = shares.mean(axis=0)
+    cut.remember_mode(p)
+    doubt = float(abs(shares - p).sum(axis=1).max())
+    return p, doubt * (doubt > 1e-8)
 
 
 def _limit(cut: Truncation) -> tuple[np.ndarray, np.ndarray, float]:
@@ -200,7 +215,7 @@ def _limit(cut: Truncation) -> tuple[np.ndarray, np.ndarray, float]:
     everywhere = np.ones(cut.space.size, bool)
     real = cut.reaching(((final(everywhere) & ~is_open) | (sizes >= _SMALLEST_OPEN_CLASS))[labels])
     passing = ~(real & final(real)[labels])
-    arrived, pushing, error = cut.at_start(), np.zeros(cut.space.size), 0.0
+    arrived, pushing, error = cut.at(cut.start), np.zeros(cut.space.size), 0.0
     if passing[cut.start]:
         times = cut.occupancy(passing)(arrived)
         if times.sum() > _TOO_LONG:
@@ -210,7 +225,8 @@ def _limit(cut: Truncation) -> tuple[np.ndarray, np.ndarray, float]:
     p = arrived * (sizes == 1)[labels]
     for label in np.flatnonzero((np.bincount(labels, arrived) > 0) & (sizes > 1)):
         inside = labels == label
-        own = _settled(cut, inside, arrived * inside)[0] * arrived[inside].sum()
+        own, doubt = _balanced(cut, inside, arrived * inside)
+        own, error = own * arrived[inside].sum(), error + doubt
         corners = (cut.flows @ own) * ~inside
         p += own
         if corners.any():

@@ -1,7 +1,6 @@
 """A growing set of states with constant rates, for questions about the long run."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -13,6 +12,7 @@ from symderiv.errors import SimulationError
 from symderiv.solve.master import check_limits
 from symderiv.solve.master_chain import ALTERNATIVES, Chain
 from symderiv.solve.master_dataset import Record
+from symderiv.solve.master_growth import grown, surroundings
 from symderiv.solve.master_size import refuse_large
 from symderiv.solve.master_space import Space
 from symderiv.solve.occupancy import Occupancy
@@ -22,6 +22,22 @@ _NOW = np.zeros(1)
 _FIRST_STATES = 20_000  # taken whatever their probability, to see past a valley
 _WIDEST_CUT = 5000
 _WIDEST_CUT_FOR_LU = 700  # in three dimensions and more, where an iteration will do
+
+
+class Stay(NamedTuple):
+    """An Occupancy of the `chosen` states, for vectors over all states."""
+
+    chosen: np.ndarray
+    within: Occupancy
+
+    @property
+    def pins(self) -> np.ndarray:
+        return self.chosen[self.within.pins]
+
+    def __call__(self, source: np.ndarray) -> np.ndarray:
+        times = np.zeros(len(source))
+        times[self.chosen] = self.within(source[self.chosen])
+        return times
 
 
 class Truncation:
@@ -47,39 +63,42 @@ class Truncation:
         self._mode: np.ndarray | None = None
         room = _FIRST_STATES // (40 if model.has_bursts else 1 if len(self.chain.free) < 3 else 4)
         first = Space(self.chain, self.chain.start, _NOW)
-        self._take(first.grown(np.ones(1), _NOW, 1e-30, self.limit, room=room))
+        self._take(surroundings(first, _NOW, room, self.limit))
 
     def _take(self, space: Space) -> None:
         flows = space.flows(0.0)
         self.space, self.flows = space, flows[:-1, :-1]
         self.exits = flows[[-1], :-1].toarray()[0]
         self.outflow = self.flows.sum(axis=0) + self.exits
+        rates = self.chain.rates(0.0, space.counts)  # a burst leaves the set only in part
+        slowest = np.where(rates > 0, rates, np.inf).min(axis=0, initial=np.inf)
+        self._on_edge = np.minimum(self.exits / slowest, 1)
         self.start = int(space.index_of(self.chain.start)[0])
         self.dead = self.outflow == 0 if self.stop is None else self.chain.stopped(space.counts)
         self.dying = self.dead.astype(float) @ self.flows
 
-    def at_start(self) -> np.ndarray:
-        return (np.arange(self.space.size) == self.start).astype(float)
+    def at(self, state: int) -> np.ndarray:
+        return (np.arange(self.space.size) == state).astype(float)
 
     def grow(self, weights: np.ndarray, progress: str = "") -> None:
         self.deadline.check()
         flux = self.exits @ weights
         try:
             allowed = max(1e-12 * flux, 1e-300)
-            grown = self.space.grown(np.maximum(weights, 1e-300), _NOW, allowed, self.limit)
+            larger = grown(self.space, np.maximum(weights, 1e-300), _NOW, allowed, self.limit)
         except SimulationError as error:
             raise SimulationError(f"{error}{progress} It may have no long-run limit.") from None
-        if grown.size == self.space.size:
+        if larger.size == self.space.size:
             raise SimulationError(f"The long-run limit could not be resolved. {ALTERNATIVES}")
-        self._take(grown)
+        self._take(larger)
 
     def refuse_large(self) -> None:
         if self.exits.any():
             refuse_large(self.chain, 0.0, 1e15 / self.outflow.max(), self.limit)
 
     def edge_mass(self, p: np.ndarray) -> float:
-        """The probability that the next jump leaves the set, with a margin for the tail beyond."""
-        return 100 * float(p @ (self.exits / np.maximum(self.outflow, 1e-300)))
+        """The probability of the states on the edge, with a margin for the tail beyond."""
+        return 10 * float(p @ self._on_edge)
 
     def reaching(self, targets: np.ndarray) -> np.ndarray:
         """The states from which one of `targets` can be reached."""
@@ -97,12 +116,10 @@ class Truncation:
     def remember_mode(self, p: np.ndarray) -> None:
         self._mode = self.space.counts[:, [int(np.argmax(p))]]
 
-    def occupancy(
-        self, inside: np.ndarray, roughly: bool = False
-    ) -> Callable[[np.ndarray], np.ndarray]:
+    def occupancy(self, inside: np.ndarray, roughly: bool = False) -> Stay:
         """From a start, the time spent in each state before the chain first leaves `inside`."""
         chosen = np.flatnonzero(inside)
-        mode = [] if self._mode is None else self.space.index_of(self._mode)
+        mode = np.empty(0) if self._mode is None else self.space.index_of(self._mode)
         pins = np.flatnonzero(np.isin(chosen, mode)).tolist()
         cut = self.space.cross_section * len(chosen) / self.space.size
         iterative = roughly and bool(pins) and len(self.chain.free) > 2 and cut > _WIDEST_CUT_FOR_LU
@@ -112,21 +129,14 @@ class Truncation:
                 f"solve for the long run. Follow the process with sd.solve_master. {ALTERNATIVES}"
             )
         leak = self.exits + (~inside).astype(float) @ self.flows
-        within = Occupancy(self.flows[chosen][:, chosen], leak[chosen], pins, iterative)
-
-        def times(source: np.ndarray) -> np.ndarray:
-            result = np.zeros(len(source))
-            result[chosen] = within(source[chosen])
-            return result
-
-        return times
+        return Stay(chosen, Occupancy(self.flows[chosen][:, chosen], leak[chosen], pins, iterative))
 
     def refuse_faults(self, weights: np.ndarray) -> None:
         self.chain.refuse_faults(0.0, self.space.counts, weights, self.tolerance)
 
     def require_extinction(self) -> None:
         """Refuse a process for which no extinct state is in sight, near the start or at 0."""
-        self.refuse_faults(self.at_start())
+        self.refuse_faults(self.at(self.start))
         if not self.dead.any() and not self.exits.any():
             raise SimulationError(f"The process cannot reach an extinct state. {self._advice()}")
         if self.stop is None and not (self.dead.any() or self.zero_absorbs()):
@@ -141,7 +151,7 @@ class Truncation:
         return not self.chain.rates(0.0, 0 * self.chain.start).any()
 
     def runs_away(self, counts: np.ndarray) -> bool:
-        """Whether the total count keeps growing, on average, however far these states are scaled."""
+        """Whether the total count grows on average, however far these states are scaled up."""
         if self.chain.laws and len(self.chain.free) == 1:
             return False
         totals = [

@@ -17,6 +17,7 @@ from symderiv.notation.names import TIME
 from symderiv.solve.inputs import read_times
 from symderiv.solve.master_chain import Chain
 from symderiv.solve.master_dataset import Record
+from symderiv.solve.master_growth import grown
 from symderiv.solve.master_size import refuse_large
 from symderiv.solve.master_space import MAX_STATES, Space
 from symderiv.solve.master_steps import ChangingRates, ConstantRates, Deadline
@@ -155,10 +156,10 @@ class _Projection:
                 keep = weights * (1 + stepper.fastest * span) > 0.01 * allowed / self.space.size
                 keep = keep if keep.mean() < 0.7 else None  # else they may soon be needed
                 self.lost += 0 if keep is None else self.p[~keep].sum()
-            grown = self.space.grown(weights, samples, allowed / span, self.limit, keep)
-            stuck = grown is self.space
-            self.p, self.space, self._stepper = self.space.moved_to(grown, self.p), grown, None
-            self.largest = max(self.largest, grown.size)
+            larger = grown(self.space, weights, samples, allowed / span, self.limit, keep, span)
+            stuck = larger is self.space
+            self.p, self.space, self._stepper = self.space.moved_to(larger, self.p), larger, None
+            self.largest = max(self.largest, larger.size)
             shortest = 0 if stuck else span if leaked < 1e-7 else 30 / max(stepper.fastest, 1e-300)
             self.span, first = max(span / 2, min(span, shortest)), False
         for t in samples:

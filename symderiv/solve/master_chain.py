@@ -104,7 +104,7 @@ class Chain:
         if not np.isfinite(rate):
             mend = "Guard it with piecewise(...), so that it has a value there."
         elif rate < 0:
-            mend = "A rate cannot be negative: write max(0, ...), or move that term to the reverse jump."
+            mend = "A rate cannot be negative: write max(0, ...), or make it a reverse jump."
         else:
             mend = "That would make a count negative: give it a factor that vanishes there."
         raise SimulationError(
@@ -161,6 +161,18 @@ class Chain:
         ):
             jumps[self.states.index(state)] += size
         return jumps
+
+    def mean_jumps(self, t: float, point: np.ndarray) -> np.ndarray:
+        """(state, reaction), at one point."""
+        means = self.changes.T.astype(float)
+        for index, reaction in enumerate(self.reactions):
+            for state, mean in zip(
+                reaction.bursts,
+                self._means[index](t, point) if reaction.bursts else (),
+                strict=True,
+            ):
+                means[self.states.index(state), index] += np.nan_to_num(mean, posinf=0)
+        return means
 
     def small_moves(self) -> Iterator[tuple[int, np.ndarray]]:
         """Each reaction with its jump, and for a burst its smallest jumps."""

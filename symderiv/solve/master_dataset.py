@@ -55,7 +55,7 @@ class Record:
         chain, names = self.chain, MomentNames(self.chain.model.states)
         values: dict[str, Any] = {s.name: value for s, value in chain.constants.items()}
         values |= {s.name: row.astype(float) for s, row in zip(chain.states, counts, strict=True)}
-        means = {name: v @ p if np.ndim(v) else v for name, v in values.items()}
+        means = {name: (v * p).sum() if np.ndim(v) else v for name, v in values.items()}
         deviations = {name: value - means[name] for name, value in values.items()}
         result = {f"E[{state}]": means[state.name] for state in chain.model.states}
         for word in words([state.name for state in chain.model.states], self.order, 2):

@@ -26,7 +26,6 @@ def states_needed(chain: Chain, start: float, end: float, limit: int) -> float:
     if not free or count > _MOST_STATES:
         return 1.0
     x = chain.start[:, 0].astype(float)
-    moments = chain.function([r.jump_moment({s: 1}) for r in chain.reactions for s in chain.states])
     highest = _upper_bounds(chain)
     evaluations = 0
 
@@ -37,7 +36,7 @@ def states_needed(chain: Chain, start: float, end: float, limit: int) -> float:
         shifts = 1e-6 * mean + 1e-6
         points = mean[:, None] + np.hstack([np.zeros((count, 1)), np.diag(shifts)])
         rates = np.maximum(np.nan_to_num(chain.raw_rates(t, points), posinf=0), 0)
-        jumps = moments(t, mean).reshape(-1, count).T
+        jumps = chain.mean_jumps(t, mean)
         drift = jumps @ rates
         spread = ((drift[:, 1:] - drift[:, :1]) / shifts) @ covariance
         return np.append(drift[:, 0], spread + spread.T + (jumps * rates[:, 0]) @ jumps.T)

@@ -1,4 +1,4 @@
-"""A finite set of states, the jumps within it and out of it, and how it grows."""
+"""A finite set of states, and the jumps within it and out of it."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -13,7 +13,6 @@ from symderiv.solve.master_chain import ALTERNATIVES, Chain
 
 MAX_STATES = 3_000_000
 MAX_JUMPS = 80_000_000
-_LEAST_GROWTH = 200
 
 
 class _Jumps(NamedTuple):
@@ -37,7 +36,7 @@ def keys_of(chain: Chain, counts: np.ndarray) -> np.ndarray:
     return keys
 
 
-def _places(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def places(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The index of each wanted key among sorted keys, or their number if it is not there."""
     places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
     return np.where(keys[places] == wanted, places, len(keys))
@@ -60,12 +59,12 @@ class Space:
         self.size = len(self.keys)
 
     def index_of(self, counts: np.ndarray) -> np.ndarray:
-        return _places(self.keys, keys_of(self.chain, counts))
+        return places(self.keys, keys_of(self.chain, counts))
 
     def moved_to(self, other: "Space", values: np.ndarray) -> np.ndarray:
         """Values on this space as values on another. Those outside it are dropped."""
         result = np.zeros(other.size + 1)
-        result[_places(other.keys, self.keys)] = values
+        result[places(other.keys, self.keys)] = values
         return result[:-1]
 
     @cached_property
@@ -93,7 +92,7 @@ class Space:
                     f"The master equation has more than {MAX_JUMPS:,} jumps between its "
                     f"{self.size:,} states, which is the limit. {ALTERNATIVES}"
                 )
-            targets = _places(self.keys, self.keys[sources, None] + steps).astype(np.int32)
+            targets = places(self.keys, self.keys[sources, None] + steps).astype(np.int32)
             result.append(_Jumps(sources.astype(np.int32), targets, sizes))
         return result
 
@@ -156,39 +155,13 @@ class Space:
     def generator(self, t: float) -> sparse.csr_array:
         return _with_outflow(self.flows(t))
 
-    def grown(
-        self,
-        weights: np.ndarray,
-        times: np.ndarray,
-        allowed: float,
-        limit: int,
-        keep: np.ndarray | None = None,
-        room: int = 0,
-    ) -> "Space":
-        """More states, beyond the jumps by which more than the `allowed` flux leaves.
-
-        `weights` is the distribution that drives the flux, and `keep` marks the states to keep.
-        """
+    def exit_flux(self, weights: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The jumps that leave the set, and the most that flows through each at these times."""
         outside = np.flatnonzero(self.ends[1] == self.size)
-        sources = self.ends[0][outside]
-        flux = np.max([self.jump_rates(t)[outside] for t in times], axis=0) * weights[sources]
-        kept = self if keep is None else Space(self.chain, self.counts[:, keep], self.times)
-        if not flux.any():
-            return kept
-        if kept.size >= limit:
-            raise SimulationError(
-                f"The master equation needs more than {limit:,} states, which is the limit. Raise "
-                f"max_states= or tolerance=. {ALTERNATIVES}"
-            )
-        least = min(np.sqrt(flux.max()) * np.sqrt(allowed / len(flux)), 1e-3 * flux.max())
-        chosen = np.flatnonzero((flux >= least) & (flux > 0))
-        first = self._targets(outside[chosen[np.argsort(-flux[chosen], kind="stable")]])
-        share = 1 if self.cross_section < 10 else 0.6 if kept.size < 300_000 else 0.35
-        room = min(max(room, int(share * kept.size), _LEAST_GROWTH), limit - kept.size)
-        added = _explore(kept, first, times, room, limit - kept.size)
-        return Space(self.chain, np.hstack([kept.counts, added]), self.times)
+        rates = np.max([self.jump_rates(t)[outside] for t in times], axis=0)
+        return outside, rates * weights[self.ends[0][outside]]
 
-    def _targets(self, jumps: np.ndarray) -> np.ndarray:
+    def targets(self, jumps: np.ndarray) -> np.ndarray:
         """The states that these jumps lead to."""
         result, offset = self.counts[:, self.ends[0][jumps]], 0
         for index, (_, targets, sizes) in enumerate(self._jumps):
@@ -198,38 +171,3 @@ class Space:
             ]
             offset += targets.size
         return result
-
-
-def _explore(
-    space: Space, first: np.ndarray, times: np.ndarray, room: int, most: int
-) -> np.ndarray:
-    """New states, layer by layer from `first`, until there are about `room`, and at most `most`."""
-    chain, moves = space.chain, list(space.chain.small_moves())
-    seen: set[int] = set()
-    layers, frontier = [], first
-
-    def is_open(counts: np.ndarray) -> np.ndarray:
-        return np.asarray(np.max([chain.rates(t, counts) for t in times], axis=0) > 0)
-
-    while frontier.size:
-        keys, order = np.unique(keys_of(chain, frontier), return_index=True)
-        fresh = _places(space.keys, keys) == space.size
-        fresh[fresh] = [key not in seen for key in keys[fresh].tolist()]
-        left = (room if layers else most) - len(seen)
-        frontier = frontier[:, np.sort(order[fresh])[:left]]
-        seen.update(keys_of(chain, frontier).tolist())
-        layers.append(frontier)
-        if len(seen) >= room or not frontier.size:
-            break
-        # Along a line a layer has a state or two, so there each jump is repeated many times.
-        stride = max(1, room // (32 * frontier.shape[1])) if len(chain.free) == 1 else 1
-        opened, parts = is_open(frontier), []
-        for index, jump in moves:
-            starts = frontier[:, opened[index]]
-            if stride > 1:
-                ray = starts[:, :, None] + jump[:, None, None] * np.arange(stride)
-                going = is_open(ray.reshape(len(jump), -1))[index].reshape(-1, stride)
-                starts = ray[:, np.logical_and.accumulate(going, axis=1)]
-            parts.append(starts + jump[:, None])
-        frontier = np.hstack(parts)
-    return np.hstack(layers)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from scipy import integrate, sparse
-from scipy.linalg.blas import daxpy
 from scipy.sparse.linalg import splu
 
 from symderiv.errors import SimulationError
@@ -87,7 +86,7 @@ class ConstantRates:
         weights, result = _poisson_weights(rate * span), np.zeros_like(p)
         for count, weight in enumerate(weights):
             if weight > 1e-20:
-                result = daxpy(p, result, a=weight)
+                result += weight * p
             p = self._jump @ p
             if count % 64 == 63:
                 p += _FLOOR

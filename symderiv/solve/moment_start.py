@@ -69,7 +69,7 @@ def read_start(bound: Bound[Any], initial: Any, t0: float) -> Start:
             plain[name] = given
             continue
         what = f"the initial value of {name}"
-        if isinstance(system, Expansion) and name in map(str, system.looks):
+        if isinstance(system, Expansion) and system.order and sp.Symbol(name) in system.states:
             word, level = system.levels[system.states.index(sp.Symbol(name))]
             if level:
                 terms[name] = bound.number(system.read(given, what), what, t0)

@@ -1,7 +1,6 @@
 """Solve moment equations and expansions, and say when they stop describing a distribution."""
 
 import dataclasses
-import re
 from functools import lru_cache
 from typing import Any
 
@@ -16,6 +15,7 @@ from symderiv.notation.names import name_of
 from symderiv.solve import ode
 from symderiv.solve.inputs import Bound, bind
 from symderiv.solve.moment_start import NEARLY_ZERO, off_zero, read_start
+from symderiv.solve.ode_steps import Stopped
 from symderiv.solve.request import Request
 from symderiv.systems.declarations import mapping
 from symderiv.systems.distribution import DistributionODE, MomentEquations
@@ -88,7 +88,7 @@ def _central_twin(system: DistributionODE) -> MomentEquations | None:
         return None
     if any(power.exp < 0 and _is_higher(power.base, system) for power in _powers(system)):
         return None  # about the mean, such a closure is itself a difference of large numbers
-    options = {"taylor": system.taylor, "binary": system.binary or None}
+    options: dict[str, Any] = {"taylor": system.taylor, "binary": system.binary or None}
     try:
         twin = moments(system.model, system.order, system.closure, central=True, **options)
     except DerivationError:  # too large in that form
@@ -115,13 +115,11 @@ def _trajectory(
         grid = np.union1d(times[times <= end], np.linspace(times[0], end, _LOOKS))
         try:
             return grid, ode.trajectory(bound, start, grid, **options), failed_at
-        except SimulationError as error:
-            found = re.search(r"t = (-?[0-9.]+(?:e[-+][0-9]+)?)", str(error))
-            reached = getattr(error, "time", float(found[1]) if found else times[0])
+        except Stopped as error:
             closed = getattr(bound.system, "closing", None)
-            if not closed or not times[0] < reached or "max_steps" in str(error):
+            if not closed or not times[0] < error.time or "max_steps" in str(error):
                 raise
-            failed_at = min(reached, end)
+            failed_at = min(error.time, end)
             end = times[0] + (failed_at - times[0]) * 0.999
 
 

@@ -10,6 +10,7 @@ import sympy as sp
 
 from symderiv.derive.checks import require
 from symderiv.derive.hierarchy import Hierarchy, Level, Terms, scaled_coefficients
+from symderiv.derive.jump_moments import Polynomial
 from symderiv.derive.mean_field import mean_field
 from symderiv.derive.rational import lowest_terms, shortest, solve_linear
 from symderiv.derive.steady_flow import Flow, Values, read_states, short, steady_flow
@@ -70,8 +71,10 @@ def stationary_covariance(
     def result(near: _Linearised) -> StationaryCovariance:
         terms = _stationary_terms(near)
         free = [state.name for state in near.flow.free]
-        series = [dict(zip(((n,) for n in free), row, strict=True)) for row in near.link.tolist()]
-        series = [{word: weight for word, weight in own.items() if weight} for own in series]
+        series: list[Polynomial] = [
+            {(name,): weight for name, weight in zip(free, row, strict=True) if weight}
+            for row in near.link.tolist()
+        ]
         paths = zip(near.point.values(), series, strict=True)
         count = len(series)
         upper = {
@@ -256,7 +259,7 @@ def _simplest(spectrum: sp.Expr, omega: sp.Symbol) -> sp.Expr:
     """Factored, if the denominator splits or cancels, as it does along a cascade."""
     if spectrum.has(sp.Float) or spectrum == 0:
         return spectrum
-    factored = lowest_terms(spectrum, 500_000)
+    factored = lowest_terms(spectrum)
     below = [factor for factor in sp.Mul.make_args(sp.denom(factored)) if factor.has(omega)]
     lower = sp.degree(sp.Mul(*below), omega) < sp.degree(sp.denom(spectrum), omega)
     return factored if lower or len(below) > 1 else spectrum

@@ -7,7 +7,7 @@ from typing import Any
 
 import sympy as sp
 
-from symderiv.notation.names import TIME, match_name
+from symderiv.notation.names import match_name
 from symderiv.notation.rows import Heading, Line, row, where
 from symderiv.notation.words import Word
 from symderiv.systems.jump import JumpProcess
@@ -111,7 +111,6 @@ class Expansion(DistributionODE):
     levels: tuple[tuple[Word, int], ...]
     # The generator's coefficient of each word, by the same orders, in the model's own states.
     coefficients: Frozen[tuple[Word, int], sp.Expr]
-    looks: Frozen[sp.Symbol, sp.Symbol] = field(default_factory=Frozen)
     shown_outputs: tuple[str, ...] = ()
 
     def _rewritten_dynamics(self, rewrite: Rewrite) -> dict[str, Any]:
@@ -122,13 +121,5 @@ class Expansion(DistributionODE):
             "fluctuations": self.fluctuations.rewritten(rewrite),
         }
 
-    def display_states(self) -> Sequence[sp.Basic]:
-        return [self.looks.get(state, state) for state in self.states]
-
-    def lines(self) -> list[Line]:
-        rows: list[Line] = [
-            row(sp.Derivative(state, TIME, evaluate=False), rate.xreplace(self.looks))
-            for state, rate in zip(self.display_states(), self.rhs, strict=True)
-        ]
-        sums = [(sp.Symbol(k), self.outputs[k].xreplace(self.looks)) for k in self.shown_outputs]
-        return rows + where(sums)
+    def extra_lines(self) -> list[Line]:
+        return where([(sp.Symbol(name), self.outputs[name]) for name in self.shown_outputs])

@@ -111,7 +111,9 @@ class StationaryCovariance(Result):
         return look_up(self._by_name(), key, "moment")
 
     def lines(self) -> list[Line]:
-        rows = [row(symbol, rounded(value)) for symbol, value in self._by_name().items()]
+        rows: list[Line] = [
+            row(symbol, rounded(value)) for symbol, value in self._by_name().items()
+        ]
         point = self.fixed_point
         proviso = "provided that" if point.conditions else "provided that this point is stable"
         return rows if point.stable else [*rows, Heading(proviso), *point.condition_lines()]

@@ -24,7 +24,7 @@ def conditional(inner: Closure, name: str) -> Closure:
     return Closure(
         raw_moment,
         name=name,
-        assumption=f"Given that a 0/1 state is 1: {inner.assumption[0].lower()}{inner.assumption[1:]}",
+        assumption=f"{inner.assumption} This is applied given that a 0/1 state is 1.",
         references=("Soltani et al. 2015", *inner.references),
         needs_binary=True,
     )

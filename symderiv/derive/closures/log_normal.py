@@ -17,7 +17,7 @@ def _raw_moment(word: Word, known: Moments) -> sp.Expr:
 LOG_NORMAL = Closure(
     _raw_moment,
     name="log-normal",
-    assumption="Higher raw moments are those of a log-normal law with the same mean and covariance.",
+    assumption="Higher raw moments are those of the log-normal law of this mean and covariance.",
     references=("Keeling 2000",),
     lowest_order=2,
     highest_sound_order=2,

@@ -52,7 +52,7 @@ def field_context(system: TraitModel | FieldEquation, formulas: Formulas) -> dic
             body += [f"total{k} = 0.0", *each_cell(step), f"total{k} *= cell_width"]
         else:
             body += each_cell(formulas.assign({"source[i]": weight}, names))
-            body.append(f"convolve(kernels[{len(pairs)}], source, sums[{k}])")
+            body.append(f"convolve(kernels[{len(pairs)}], source, sums[-2], sums[{k}])")
             pairs.append((entry.pair, entry.carries, formulas.returned(entry.pair.kernel)))
     body += each_cell(formulas.assign({f"rates[{k}, i]": r for k, r in rows.items()}, names))
     fill = formulas.assign({f"fixed[{k}]": c for k, c in enumerate(columns)}, dialect="arrays")

@@ -11,7 +11,7 @@ from symderiv.notation.functionals import X, Y
 # What the templates call their own variables, in functions that hold formulas.
 _RESERVED = """y v i j n phi table rates sums kernels grid centres cell_width size channel pair
     turns turn length fixed source mass shift traits weight value share felt convolve BIRTH DEATH
-    LEAVING ARRIVALS SPEED DIFFUSION""".split()  # noqa: SIM905
+    LEAVING ARRIVALS SPEED DIFFUSION trait on_others nearest""".split()  # noqa: SIM905
 STEP = sp.Dummy("v")
 
 

@@ -136,11 +136,22 @@ def individuals_context(model: TraitModel, formulas: Formulas) -> dict[str, Any]
             "wraps": pair.wraps,
             "arrays": formulas.returned(pair.kernel),
             "lanes": formulas.returned(pair.kernel, "lanes"),
+            "loads": formulas.loads(pair.kernel),
+            "loop": formulas.assign({"out[i]": pair.kernel}, dialect="lanes"),
+            "symmetric": _is_symmetric(pair.kernel),
         }
         for pair in (entry.pair for entry in fields)
         if pair
     ]
     return context
+
+
+def _is_symmetric(kernel: sp.Expr) -> bool:
+    one, other = (
+        kernel.xreplace(places).replace(sp.Abs, lambda inner: sp.Abs(sp.expand(inner)))
+        for places in ({X: STEP + Y}, {X: Y, Y: STEP + Y})
+    )
+    return bool(one == other)
 
 
 def _any_rates(
@@ -166,8 +177,9 @@ def _any_rates(
         step = formulas.assign({f"total{k}": weight}, names, "lanes", "+=")
         body += [f"total{k} = 0.0", "for i in range(n):", *indented(step), f"total{k} /= size"]
     parents = [True, True, *(arrival.has_parent for arrival in arrivals)]
+    varies = [rate.has(X, *fields, *columns.values()) for rate in rates]
     for c, rate in enumerate(rates):
-        if parents[c]:
+        if varies[c]:
             step = formulas.assign({f"rates[{c}, i]": rate}, names, "lanes")
             body += ["for i in range(n):", *indented(step)]
         else:
@@ -180,6 +192,7 @@ def _any_rates(
         "own_rows": first + len(columns),
         "weight_rows": [first + k for k in sources],
         "has_parent": parents,
+        "varies": varies,
     }
 
 

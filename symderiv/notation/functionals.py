@@ -9,6 +9,7 @@ from sympy.core.function import AppliedUndef
 
 from symderiv.notation.algebra import derivative
 from symderiv.notation.names import spelled_out
+from symderiv.notation.panels import panels, total
 
 X, Y = sp.Symbol("x"), sp.Symbol("y")
 PHI = sp.Function("phi")
@@ -55,9 +56,12 @@ class Integral(_Binder, sp.Integral):
         return sp.Integral(self.function, *self.limits).doit(**hints)
 
     def _eval_evalf(self, precision: int) -> sp.Expr | None:
-        if self.free_symbols or self.has(AppliedUndef):
+        """In double precision, whatever is asked for."""
+        if self.free_symbols or self.function.has(AppliedUndef, TraitIntegral, Wrapped):
             return None
-        return sp.Integral(self.function, *self.limits).evalf(min(int(0.3 * precision), 15))
+        function = sp.lambdify(self.variable, self.function, "numpy", dummify=True)
+        value = total(*panels(function, *map(float, self.limits[0][1:])))
+        return sp.Float(value, precision=precision)
 
     def _sympystr(self, printer: Any) -> str:
         # Integrals over the whole domain are in x, y, z, ...; those in u are over displacements.
@@ -181,14 +185,14 @@ def _chain_rule(
     parts = outermost(expression, lambda part: isinstance(part, _Binder) or opaque(part))
     masks = {part: sp.Dummy() for part in parts}
     masked = expression.xreplace(masks)
-    total = []
+    terms = []
     for part, mask in masks.items():
         if isinstance(part, _Binder):
             inner = part.over(_chain_rule(part.function, opaque, change))
         else:
             inner = change(part)
-        total.append(derivative(masked, mask) * inner if inner != 0 else 0)
-    return sp.Add(*total).xreplace({mask: part for part, mask in masks.items()})
+        terms.append(derivative(masked, mask) * inner if inner != 0 else 0)
+    return sp.Add(*terms).xreplace({mask: part for part, mask in masks.items()})
 
 
 def partial(expression: sp.Expr, variable: sp.Symbol) -> sp.Expr:

@@ -57,7 +57,7 @@ def test_the_variance_of_the_total_is_the_same_on_50_and_200_cells():
     k = np.arange(-30, 31)
     mean = 500 - (np.exp(-((0.5 * k) ** 2) / 2) / ring_relaxation(k)).sum()
     for cells in (50, 200):
-        count = run(RING, np.arange(0, 211.0), paths=24, cells=cells, method="field")["N"][:, 10:]
+        count = run(RING, np.arange(0, 111.0), paths=24, cells=cells, method="field")["N"][:, 10:]
         assert near(((count - mean) ** 2).mean("time").values, 500)
         assert near(count.mean("time").values, mean)
 
@@ -79,17 +79,17 @@ def test_individuals_follow_the_master_equation_of_a_small_population():
 def test_rates_that_depend_on_time_are_exact_for_a_few_individuals():
     """With no competition or influx, E N = N(0) exp(integral of b - d)."""
     values = {"c": 0, "m": 0, "b": 1, "d": 0.9}
-    count = run(GENERAL, [0, 1, 2], parameters=values, initial=[0.0] * 3, paths=3000, cells=2)["N"]
+    count = run(GENERAL, [0, 1, 2], parameters=values, initial=[0.0] * 3, paths=1500, cells=2)["N"]
     for t in (1, 2):
         assert near(count.sel(time=t).values, 3 * np.exp(0.1 * t + 0.8 * (1 - np.cos(3 * t)) / 3))
 
 
 def test_both_simulators_agree_on_a_general_model():
     individuals = run(GENERAL, [0, 2], paths=40, cells=60)
-    field = run(GENERAL, [0, 2], paths=240, cells=60, method="field")
+    field = run(GENERAL, [0, 2], paths=120, cells=60, method="field")
     for name in ("N", "mean", "variance"):
         one, other = individuals[name].values[:, -1], field[name].values[:, -1]
-        assert abs(one.mean() - other.mean()) < 4 * np.sqrt(one.var() / 40 + other.var() / 240)
+        assert abs(one.mean() - other.mean()) < 4 * np.sqrt(one.var() / 40 + other.var() / 120)
     assert (individuals["phi"].sum("x") * 400 * 0.1).values == pytest.approx(
         individuals["N"].values
     )

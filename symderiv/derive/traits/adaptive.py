@@ -11,7 +11,7 @@ from sympy.core.function import AppliedUndef
 
 from symderiv.derive.traits.equations import Traits, model_of
 from symderiv.derive.traits.invasion import RESIDENTS, equilibrium, vital_rates
-from symderiv.derive.traits.signs import Signs, widths
+from symderiv.derive.traits.signs import Signs, factors, widths
 from symderiv.errors import DerivationError
 from symderiv.notation.algebra import bounded, is_zero, signed_symbols
 from symderiv.notation.functionals import X, Y, partial
@@ -193,11 +193,9 @@ def _roots(model: TraitModel, gradient: sp.Expr, positive: Any) -> list[sp.Expr]
         return None
     twins = signed_symbols(gradient.free_symbols | model.length.free_symbols | {X}, positive)
     x, ends = twins[X], [end.xreplace(twins) for end in model.interval]
-    top = bounded(lambda: sp.factor(sp.numer(sp.together(gradient.xreplace(twins)))))
-    if top is None:
-        return None
+    top = sp.numer(sp.together(gradient.xreplace(twins)))
     roots = []
-    for factor in sp.Mul.make_args(top):
+    for factor in factors(top):
         base = factor.base if factor.is_Pow and factor.exp.is_positive else factor
         if not base.has(x) or base.is_positive or base.is_negative:
             continue

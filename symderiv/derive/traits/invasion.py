@@ -8,7 +8,7 @@ from symderiv.derive.traits.kernels import quadrature
 from symderiv.derive.traits.small_steps import step_moments
 from symderiv.errors import DerivationError
 from symderiv.notation.algebra import bounded, generic_values, is_zero, value_at
-from symderiv.notation.functionals import PHI, X, Y, at, integrals, partial, unwrapped
+from symderiv.notation.functionals import PHI, X, Y, at, integrals, outermost, partial, unwrapped
 from symderiv.notation.names import TIME
 from symderiv.notation.parser import Formula
 from symderiv.notation.printers import formula_text
@@ -76,10 +76,8 @@ def equilibrium(model: TraitModel, growth: sp.Expr, density: Formula | None, wha
     if not slope.has(RESIDENTS):
         roots = [-growth.xreplace({RESIDENTS: 0}) / slope]
     else:
-        masks = {part: sp.Dummy() for part in integrals(growth) if not part.has(RESIDENTS)}
-        found = bounded(lambda: sp.solve(growth.xreplace(masks), RESIDENTS, simplify=False))
-        roots = [r.xreplace({mask: part for part, mask in masks.items()}) for r in found or []]
-    candidates = [root for root in roots if root != 0 and _may_hold(model, root, slope)]
+        roots = _zeros(growth)
+    candidates = [root for root in roots if root != 0 and _may_hold(model, root, growth)]
     if len(candidates) != 1:
         count = "no" if not candidates else "more than one"
         raise DerivationError(
@@ -89,14 +87,33 @@ def equilibrium(model: TraitModel, growth: sp.Expr, density: Formula | None, wha
     return tidy(candidates[0], [X])
 
 
-def _may_hold(model: TraitModel, root: sp.Expr, slope: sp.Expr) -> bool:
+def _zeros(growth: sp.Expr) -> list[sp.Expr]:
+    """SymPy solves far faster with a letter for each constant that is not a plain number."""
+
+    def is_constant(part: sp.Basic) -> bool:
+        return isinstance(part, sp.Expr) and not (part.has(RESIDENTS) or part.is_Add or part.is_Mul)
+
+    masks = {part: sp.Dummy() for part in outermost(growth, is_constant) if not part.is_Rational}
+    masked = growth.xreplace(masks)
+    top = sp.numer(sp.together(masked))
+    if top.is_polynomial(RESIDENTS) and sp.degree(top, RESIDENTS) <= 2:
+        found = bounded(lambda: list(sp.roots(sp.Poly(top, RESIDENTS))))
+    else:
+        found = bounded(lambda: sp.solve(masked, RESIDENTS, simplify=False, check=False))
+    roots = [root for root in found or [] if not root.has(sp.I)]
+    back = {mask: part for part, mask in masks.items()}
+    return [root.xreplace(back) for root in roots]
+
+
+def _may_hold(model: TraitModel, root: sp.Expr, growth: sp.Expr) -> bool:
     """Whether some values make the root positive and stable. The defaults are used if given."""
     if root.has(AppliedUndef):
         return True
-    at_root = slope.xreplace({RESIDENTS: root})
-    both = sp.Tuple(root, at_root)
+    slope, both = partial(growth, RESIDENTS), sp.Tuple(root, growth)
     symbols = both.free_symbols | sp.Tuple(X, *model.interval).free_symbols
-    for trial in range(40):
+    symbols -= {RESIDENTS}
+    trials = 40 if symbols - {X, *default_values(model)} or both.has(X) else 1
+    for trial in range(trials):
         point = generic_values(symbols, trial)
         point = {s: v ** (1 + trial % 3) for s, v in point.items()} | default_values(model)
         lower, upper = (end.xreplace(point) for end in model.interval)
@@ -105,7 +122,10 @@ def _may_hold(model: TraitModel, root: sp.Expr, slope: sp.Expr) -> bool:
         else:
             point[X] *= (-1) ** (trial // 2)
         masses = {part: sp.Float(quadrature(part.xreplace(point))) for part in integrals(both)}
-        value, pull = (value_at(part.xreplace(masses), point) for part in (root, at_root))
-        if value is not None and pull is not None and value > 0 > pull:
-            return True
+        level = value_at(root.xreplace(masses), point)
+        if level is not None and level > 0:
+            point[RESIDENTS] = level
+            rest, pull = (value_at(part.xreplace(masses), point) for part in (growth, slope))
+            if rest is not None and pull is not None and abs(rest) < -1e-8 * pull * level:
+                return True
     return False

@@ -17,7 +17,7 @@ from symderiv.systems.system import UNBOUNDED, Bounds
 from symderiv.systems.trait_formulas import curve
 
 U = sp.Dummy("u")
-_EFFORT = 1_200_000
+_EFFORT = 800_000
 _FAMILIAR = (sp.exp, sp.sin, sp.cos, sp.sinh, sp.cosh, sp.erf, sp.Abs, sp.besseli, sp.log)
 
 
@@ -117,9 +117,17 @@ def mode_is(k: sp.Expr, wavenumber: sp.Expr) -> sp.Expr:
     return sp.KroneckerDelta(k, wavenumber)
 
 
+def _is_hopeless(shape: sp.Expr) -> bool:
+    """Whether it is like exp(cos u), exp(-u^4) or 1/(2 + cos u), on which SymPy spends seconds."""
+    shape = shape.xreplace({abs(U): U})
+    calls = [call for call in shape.atoms(sp.exp, sp.sin, sp.cos, sp.tanh, sp.log) if call.has(U)]
+    bent = any(call.args[0].diff(U).has(U) for call in calls)
+    return bent or any(p.base.has(*calls) and not p.exp.is_positive for p in shape.atoms(sp.Pow))
+
+
 def _definite(shape: sp.Expr, wave: sp.Expr, k: sp.Expr, ends: Bounds) -> sp.Expr:
     integral = TraitIntegral(shape * wave, (U, *ends))
-    if shape.has(AppliedUndef):
+    if shape.has(AppliedUndef) or _is_hopeless(shape):
         return integral
     twins = signed_symbols(integral.free_symbols, integral.free_symbols)
     v = sp.Dummy("v", positive=True)

@@ -5,7 +5,9 @@ from collections.abc import Iterable
 import sympy as sp
 
 from symderiv.notation.algebra import bounded, signed_symbols
+from symderiv.notation.functionals import outermost
 from symderiv.notation.ordering import is_negative
+from symderiv.notation.tidy import expanded_terms
 from symderiv.systems.trait import TraitModel
 
 
@@ -15,6 +17,20 @@ def widths(model: TraitModel) -> frozenset[sp.Symbol]:
     return frozenset(
         s for s in model.parameters if rates.has(s) and rates.xreplace({s: -s}) == rates
     )
+
+
+def factors(expression: sp.Expr) -> tuple[sp.Expr, ...]:
+    """Functions and roots count as letters, or exp(0.001 x) would make a polynomial of degree 1000."""
+
+    def is_letter(part: sp.Basic) -> bool:
+        return not (part.is_Add or part.is_Mul or (part.is_Pow and part.exp.is_Integer))
+
+    masks = {part: sp.Dummy() for part in outermost(expression, is_letter) if part.args}
+    masked = expression.xreplace(masks)
+    small = expanded_terms(masked, denominators=True) <= 300
+    factored = bounded(lambda: sp.factor(masked), 600_000) if small else None
+    back = {mask: part for part, mask in masks.items()}
+    return sp.Mul.make_args(expression if factored is None else factored.xreplace(back))
 
 
 class Signs:
@@ -38,9 +54,8 @@ class Signs:
         twins = signed_symbols(expression.free_symbols, self.positive)
         back = {twin: plain for plain, twin in twins.items()}
         signed = expression.xreplace(twins)
-        factored = bounded(lambda: sp.factor(signed), 600_000)
         sign, rest = 1, []
-        for factor in sp.Mul.make_args(signed if factored is None else factored):
+        for factor in factors(signed):
             base, exponent = factor.as_base_exp()
             if factor == 0:
                 return 0, []

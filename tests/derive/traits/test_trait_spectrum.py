@@ -5,21 +5,19 @@ import sympy as sp
 from trait_models import BRANCHING, CIRCLE, GAUSSIAN, RING, ring_relaxation
 
 import symderiv as sd
+from symderiv.codegen.numeric import numpy_function
 
 MODES = np.arange(7)
 
 
 def linearised(model, cells, level):
     """The Jacobian and the noise of the discretised model at a uniform density, in counts."""
-    sde = sd.lambdify(sd.langevin(sd.discretize(model, cells)))
-    values = {name: float(model.defaults[name]) for name in sde.PARAMETERS}
-    counts = np.full(cells, level * values["K"] * float(model.length) / cells)
-    columns = [
-        (sde.drift(0.0, counts + step, values) - sde.drift(0.0, counts - step, values)) / 2e-3
-        for step in 1e-3 * np.eye(cells)
-    ]
-    noise = sde.noise(0.0, counts, values)
-    return np.array(columns).T, noise @ noise.T
+    jumps, size = sd.discretize(model, cells), float(model.defaults["K"])
+    rates = numpy_function([model["K"], *jumps.states], jumps.rates)
+    changes = np.array(jumps.stoichiometry, float)
+    counts = np.full(cells, level * size * float(model.length) / cells)
+    up, down = (rates(size, *(counts + step * np.eye(cells))) for step in (1e-3, -1e-3))
+    return changes @ (up - down) / 2e-3, changes * rates(size, *counts) @ changes.T
 
 
 def test_modes_on_a_circle_relax_at_one_minus_r_plus_g():

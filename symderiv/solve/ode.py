@@ -4,6 +4,7 @@
 for a right-hand side of their own.
 """
 
+import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -30,6 +31,7 @@ OPTIONS = ("rtol", "atol", "max_steps")
 RTOL = 1e-10
 MAX_STEPS = 2_000_000
 _MAX_ROUNDS = 8
+_SPARE_STEPS = 100_000  # what a tighter repeat may take, beyond a multiple of the first run
 _FEWEST_STEPS = 64  # where time or events may interrupt a solution that is flat
 
 
@@ -164,11 +166,14 @@ def _with_chosen_tolerance(
     best, best_atol = None, atol
     for rounds_left in reversed(range(_MAX_ROUNDS)):
         stepper, survey = Stepper(problem, atol, times[0], times[-1]), Survey(times[0], times[-1])
+        first = best is None
         try:
             best, best_atol = _solve(stepper, x, times, events, bands, survey), atol
             atol = tightened(problem, atol, stepper.peak, survey)
             if (atol == best_atol).all():
                 return best
+            budget = min(problem.max_steps, _SPARE_STEPS + 3 * stepper.count)
+            problem = dataclasses.replace(problem, max_steps=budget) if first else problem
         except SimulationError as error:
             stalled, spent = isinstance(error, Stalled), stepper.count > problem.max_steps
             if stalled and best is not None:

@@ -15,7 +15,7 @@ _MAX_EIGENPROBLEM = 150
 
 
 class Survey:
-    """A few points of a run, spread evenly over its steps and over its time."""
+    """A few points of a run, spread over its steps and over its time, more closely at first."""
 
     def __init__(self, start: float, end: float) -> None:
         self.start, self.span = start, end - start
@@ -27,7 +27,7 @@ class Survey:
         self._count += 1
         if t >= self._due:
             self._by_time.append((t, x))
-            self._due = t + self.span / _SAMPLES
+            self._due = t + np.clip(3 * (t - self.start), 1e-4 * self.span, self.span / _SAMPLES)
         elif self._count % self._stride == 0:
             self._by_step.append((t, x))
             if len(self._by_step) == _SAMPLES:
@@ -59,7 +59,9 @@ def tightened(problem: Problem, atol: np.ndarray, peak: np.ndarray, survey: Surv
             continue
         jacobian = finite_jacobian(problem, t, x)
         noise = np.maximum(noise, _rounding(jacobian, x, t - survey.start, rtol))
-        growing = np.flatnonzero(lost)[_can_grow(jacobian[np.ix_(lost, lost)], survey.span)]
+        # A state that starts at zero is below any tolerance at first, before growth has any effect.
+        slowest = max(np.log(10) / survey.span, 0.1 / np.float64(t - survey.start))
+        growing = np.flatnonzero(lost)[_can_grow(jacobian[np.ix_(lost, lost)], slowest)]
         # The true depth is hidden below the tolerance, so each repeat goes much deeper.
         depth = np.minimum((atol / np.maximum(peak, atol))[growing] ** 2, 1e-10)
         wanted[growing] = np.minimum(wanted[growing], atol[growing] * depth)
@@ -86,9 +88,8 @@ def _rounding(jacobian: np.ndarray, x: np.ndarray, elapsed: float, rtol: float) 
     return np.where(np.isfinite(noise) & (noise > rtol * abs(x)), noise, 0.0)
 
 
-def _can_grow(block: np.ndarray, span: float) -> np.ndarray:
-    """Which of some small states take part in a mode that grows tenfold or more over the run."""
-    limit = np.log(10) / span
+def _can_grow(block: np.ndarray, limit: float) -> np.ndarray:
+    """Which of some small states take part in a mode that grows at a rate above `limit`."""
     if not 1 < len(block) <= _MAX_EIGENPROBLEM:
         return block.diagonal() > limit
     rates, modes = np.linalg.eig(block)

@@ -163,3 +163,15 @@ def test_a_function_of_ones_own():
 def test_amounts_that_die_out_do_not_turn_negative():
     model = sd.mean_field(sd.reactions("A -> B : 100*A\nB -> 0 : 3*B", initial={"A": 1, "B": 0}))
     assert sd.simulate(model, np.linspace(0, 300, 301)).to_array().min() == 0
+
+
+def test_a_start_at_zero_is_no_trough():
+    """Tighter and tighter repeats would end in a warning, which the tests treat as an error."""
+    rhs = {"x": "x*(1 - x)", "v": "x + 2*(1 - 2*x)*v", "w": "v + (1 - 2*x)*w"}
+    start = {"x": 0.01, "v": 0, "w": 0}
+    np.testing.assert_allclose(final(rhs, start, 50), [1, 0.5, 0.5], rtol=1e-8)
+
+
+def test_growth_from_a_tiny_seed():
+    values = final({"c": "0", "x": "1e-30*c + x"}, {"c": 1, "x": 0}, 70)
+    assert values[1] == pytest.approx(1e-30 * math.exp(70), rel=1e-7)

@@ -13,10 +13,11 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, TextIO
 
-import symderiv as sd
+import symderiv
 from symderiv.errors import ModelError, SimulationError, SymderivError, SymderivWarning
 from symderiv.files import replacing
 
+sd: Any = symderiv  # its names load on first use
 Options = argparse.Namespace
 
 # What --as can make of a model: the function of the interface, and the options that it takes.

@@ -13,13 +13,14 @@ from symderiv.derive.langevin import is_population, langevin, mean_flows, noise_
 from symderiv.errors import DerivationError
 from symderiv.notation.names import latex_name, spelled_out
 from symderiv.notation.printers import Glyph
-from symderiv.notation.tidy import CLEARLY_SHORTER, length, tidy, tidy_sum
+from symderiv.notation.tidy import CLEARLY_SHORTER, length, tidy, tidy_quickly, tidy_sum
 from symderiv.systems.jump import JumpProcess, Reaction
 from symderiv.systems.result import Frozen, Restatement
 from symderiv.systems.sde import SDE, Shorthand
 from symderiv.systems.system import NON_NEGATIVE
 
 _LAST, _TOTAL = sp.Dummy("p"), sp.Dummy("N")
+_FEW_PARAMETERS = 6  # with more, the shares are unlikely to add up to something shorter
 Flows = Mapping[sp.Symbol, sp.Expr]
 
 
@@ -72,7 +73,7 @@ class _Force(NamedTuple):
 
     weight: sp.Expr
     flows: Flows
-    by_reaction: list[Flows]  # for a network, whose equations read best as sums of its rates
+    by_reaction: Sequence[Flows]  # for a network, whose equations read best as sums of its rates
 
 
 def _forces(model: JumpProcess, shares: "_Shares") -> dict[str, _Force]:
@@ -102,6 +103,7 @@ class _Shares:
         names = [*(f"p_{n}" for n in self.types[:-1]), total]
         self.states = new_states(model, names, "Rename it, or the total with total=.")
         *self.leading, self.count = self.states
+        self._per_capita: dict[tuple[sp.Expr, ...], list[sp.Expr] | None] = {}
         self.rest = 1 - sp.Add(*self.leading)
         self.of = dict(zip(self.types, [*self.leading, self.rest], strict=True))
 
@@ -109,7 +111,9 @@ class _Shares:
         """Counts that only appear as their sum become the total; the last share stays whole."""
         loose = {n: self.count * p for n, p in zip(self.types, [*self.leading, _LAST], strict=True)}
         swapped = expression.xreplace(loose | {sp.Add(*self.types): self.count, _TOTAL: self.count})
-        kept = tidy(swapped, [*self.states, _LAST]).xreplace({_LAST: self.rest})
+        kept = tidy_quickly(swapped, [*self.states, _LAST]).xreplace({_LAST: self.rest})
+        if not swapped.has(_LAST) or len(kept.free_symbols - {*self.states}) > _FEW_PARAMETERS:
+            return kept
         merged = tidy(kept, self.states)
         return merged if length(merged) < CLEARLY_SHORTER * length(kept) else kept
 
@@ -118,7 +122,13 @@ class _Shares:
 
     def per_capita(self, flows: Flows) -> list[sp.Expr] | None:
         """Each type's flow per individual, unless one is infinite where its type is absent."""
-        rates = [tidy(flows[n] / n, self.types) for n in self.types]
+        key = tuple(flows[n] for n in self.types)
+        if key not in self._per_capita:
+            self._per_capita[key] = self._divided(flows)
+        return self._per_capita[key]
+
+    def _divided(self, flows: Flows) -> list[sp.Expr] | None:
+        rates = [tidy_quickly(flows[n] / n, self.types) for n in self.types]
         for n, rate in zip(self.types, rates, strict=True):
             if any(power.exp.is_negative and power.base == n for power in rate.atoms(sp.Pow)):
                 return None
@@ -137,9 +147,9 @@ class _Shares:
             ]
         heads = [self.per_head(flows.get(n, sp.S.Zero)) for n in self.types]
         gaps = (q - p * sp.Add(*heads) for p, q in zip(self.leading, heads, strict=False))
-        return [tidy(weight * gap, self.states) for gap in gaps]
+        return [tidy_quickly(weight * gap, self.states) for gap in gaps]
 
-    def force(self, weight: sp.Expr, flows: Flows, by_reaction: list[Flows]) -> list[sp.Expr]:
+    def force(self, weight: sp.Expr, flows: Flows, by_reaction: Sequence[Flows]) -> list[sp.Expr]:
         shares = list(self.of.values())
         rates = self.per_capita(flows)
         if rates is None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 
 import sympy as sp
+from sympy.solvers.solveset import invert_real
 
 from symderiv.notation.algebra import bounded, generic_values, signed_symbols, value_at
 from symderiv.notation.names import TIME
@@ -20,14 +21,25 @@ def solve_inverse(system: System, forward: Map) -> dict[sp.Symbol, sp.Expr] | No
     plain = {twin: name for name, twin in twins.items()}
     equations = [(function - new).xreplace(twins) for new, function in forward.items()]
     unknowns = [twins[state] for state in system.states if state in free]
-    solutions = bounded(
-        lambda: sp.solve(equations, unknowns, dict=True, simplify=False, check=False)
-    )
-    for solution in solutions or []:
+    solve = partial(sp.solve, equations, unknowns, dict=True, simplify=False, check=False)
+    ways = [solve, partial(_peeled, equations, unknowns)]
+    if any(equation.has(sp.sinh, sp.tanh) for equation in equations):
+        ways.reverse()  # solve would write asinh as a logarithm, which sinh does not undo
+    for solution in (found for way in ways for found in bounded(way, 1_500_000) or []):
         inverse = {plain[old]: value.xreplace(plain) for old, value in solution.items()}
         if inverts(system, forward, inverse):
             return inverse
     return None
+
+
+def _peeled(equations: list[sp.Expr], unknowns: list[sp.Symbol]) -> list[dict[sp.Symbol, sp.Expr]]:
+    """One equation solved over the reals, by undoing its functions from the outside in."""
+    if len(equations) != 1 or len(unknowns) != 1:
+        return []
+    constant, function = equations[0].as_independent(unknowns[0], as_Add=True)
+    left, values = invert_real(function, -constant, unknowns[0])
+    candidates = values.atoms(sp.FiniteSet) if left == unknowns[0] else ()
+    return [{unknowns[0]: value} for group in sorted(candidates, key=str) for value in group]
 
 
 def inverts(system: System, forward: Map, inverse: Map) -> bool:
@@ -68,7 +80,12 @@ def image_bounds(system: System, function: sp.Expr, positive: set[sp.Symbol]) ->
     ends = _ends(system, function, positive)
     if ends is not None and _stays_between(system, function, ends):
         return ends
-    signed = function.xreplace(signed_symbols(function.free_symbols, positive))
+    if isinstance(function, sp.atan):
+        lower, upper = image_bounds(system, function.args[0], positive)
+        return sp.atan(lower), sp.atan(upper)
+    roots = [root for root in function.atoms(sp.Pow) if abs(root.exp) == sp.S.Half]
+    twins = signed_symbols(function.free_symbols, positive)
+    signed = function.xreplace(twins | {root: sp.Dummy(positive=True) for root in roots})
     if not signed.is_nonnegative:
         return UNBOUNDED
     return sp.S.Zero, sp.S.One if sp.together(1 - signed).is_nonnegative else sp.oo

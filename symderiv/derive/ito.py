@@ -9,6 +9,7 @@ from symderiv.derive.checks import new_states, require
 from symderiv.derive.differential import neat, smooth
 from symderiv.derive.inversion import image_bounds, inverts, solve_inverse
 from symderiv.derive.langevin import as_sde
+from symderiv.derive.trigonometry import in_angles, without_squares
 from symderiv.errors import DerivationError
 from symderiv.notation.algebra import assuming, derivative, is_zero
 from symderiv.notation.names import TIME, natural_key
@@ -67,16 +68,22 @@ def ito(
         noise=sp.ImmutableMatrix([0]),
     )
 
-    backward = {old: tidy(value, frame.states) for old, value in backward.items()}
+    backward = {old: tidy(without_squares(value), frame.states) for old, value in backward.items()}
 
     def convert(expression: sp.Expr) -> sp.Expr:
-        forms = dict.fromkeys([expression, neat(expression, source)])
+        shorter = neat(expression, source)
+        forms = dict.fromkeys([expression, shorter, _recognised(shorter, forward, source)])
         return min((neat(form.xreplace(backward), frame) for form in forms), key=length)
 
-    drift = [
-        tidy_sum(map(convert, source.generator_parts(f)), frame.states) for f in forward.values()
-    ]
-    noise = [[convert(entry) for entry in source.noise_of(f)] for f in forward.values()]
+    def finish(expression: sp.Expr) -> sp.Expr:
+        """Each use of an identity may clear the way for another."""
+        angular = in_angles(expression, frame)
+        shorter = expression if angular == expression else neat(angular, frame)
+        return finish(shorter) if length(shorter) < length(expression) else expression
+
+    parts = (map(convert, source.generator_parts(function)) for function in forward.values())
+    drift = [finish(tidy_sum(own, frame.states)) for own in parts]
+    noise = [[finish(convert(entry)) for entry in source.noise_of(f)] for f in forward.values()]
     if len(noise) == 1 and sp.Tuple(*noise[0]).has(*source.states):
         (function,) = forward.values()  # several Wiener processes act on one state as a single one
         noise = [[sp.sqrt(convert(sp.Add(*(entry**2 for entry in source.noise_of(function)))))]]
@@ -96,6 +103,20 @@ def ito(
         constant=source.constant | {constant.name for constant in constants},
         notes=(*source.notes, *notes),
     )
+
+
+def _recognised(expression: sp.Expr, forward: dict[sp.Symbol, sp.Expr], source: SDE) -> sp.Expr:
+    """With each new state in place of its formula, which spares undoing and redoing that."""
+    for new, function in forward.items():
+        if not function.is_rational_function(*source.states):
+            split = assuming(expression, source.positive_symbols, _split_powers)
+            swapped = split.xreplace({function: new, 1 / function: 1 / new})
+            expression = swapped if swapped != split else expression
+    return expression
+
+
+def _split_powers(expression: sp.Expr) -> sp.Expr:
+    return sp.expand_power_base(sp.expand_power_exp(expression))
 
 
 def _backward(
@@ -149,7 +170,8 @@ def _domain(
     source: SDE, forward: dict[sp.Symbol, sp.Expr], constants: set[sp.Symbol]
 ) -> tuple[Frozen[sp.Symbol, Any], list[str]]:
     """The new states' bounds, and the parameters that had to be taken as positive for them."""
-    domain, assumed = {}, set()
+    domain = {}
+    assumed: set[sp.Symbol] = set()
     known = set(source.positive_symbols)
     for new, function in forward.items():
         bounds = image_bounds(source, function, known)

@@ -101,9 +101,10 @@ def total_rate(
     states = [scaled / size for scaled in swap.values()] if swap else model.states
     if is_population(model):
         return in_densities(sp.Add(*parts), power, size, swap or {}, states)
-    return tidy_sum(
-        (in_densities(p, power, size, swap, states) if swap else p for p in parts), states
-    )
+    if not swap:
+        return tidy_sum(parts, states)
+    per_size = tidy_sum((in_densities(part, 1, size, swap, states) for part in parts), states)
+    return per_size / size ** (power - 1)
 
 
 def as_sde(system: JumpProcess | SDE, derivation: str) -> SDE:
@@ -169,7 +170,7 @@ def noise_directions(
 ) -> dict[Direction, sp.Expr]:
     """Directions v with weights a, such that the covariance of the jumps is the sum of a v v'."""
     rank = {state: index for index, state in enumerate(states)}
-    weights = defaultdict(list)
+    weights: dict[Direction, list[sp.Expr]] = defaultdict(list)
     for reaction in reactions:
         moved = sorted(reaction.moved, key=rank.__getitem__)
         if len(moved) == 1:

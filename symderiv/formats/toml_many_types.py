@@ -34,7 +34,8 @@ def read_indexed(top: Table, kind: str) -> Any:
 
 
 def _birth_death(top: Table) -> Any:
-    states, clues = top.table("birth_death"), {}
+    states = top.table("birth_death")
+    clues: Clues = {}
     rates, mutation = {}, {}
     for state in states:
         table = states.table(state, ("birth", "death", "mutation"))

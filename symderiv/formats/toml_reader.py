@@ -149,7 +149,7 @@ def _labels(table: Table, reaction: ReactionText) -> dict[str, Any]:
 def _sde(top: Table) -> SDE:
     drift: dict[str, sp.Expr] = {}
     noise: dict[str, Any] = {}
-    domain = {}
+    domain: dict[sp.Symbol, Any] = {}
     for name, table in _per_state(top, "sde", ("drift", "noise", "domain")):
         drift[name] = table.formula("drift", f"the drift of {name}")
         entry, where = table.required("noise"), f"the noise of {name}"

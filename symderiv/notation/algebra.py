@@ -66,6 +66,10 @@ def assuming(
 ) -> sp.Expr:
     """Apply `operation` with all symbols real and some positive, keeping the user's guards."""
     twins = signed_symbols(expression.free_symbols, positive)
+    divisors = {power.base for power in expression.atoms(sp.Pow) if power.exp == -1}
+    twins |= {
+        s: sp.Symbol(s.name, nonzero=True) for s in divisors & twins.keys() if s not in positive
+    }
     twins |= {guard: sp.Dummy(real=True) for guard in expression.atoms(*_GUARDS)}
     result = operation(expression.xreplace(twins))
     return result.xreplace({twin: plain for plain, twin in twins.items()})

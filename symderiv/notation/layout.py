@@ -6,7 +6,7 @@ from itertools import groupby
 from typing import Any, NamedTuple
 
 import sympy as sp
-from sympy.core.function import AppliedUndef
+from sympy.core.function import Application, AppliedUndef
 
 from symderiv.notation.names import escape_latex, latex_name
 from symderiv.notation.ordering import as_shown, is_negative, is_trailing
@@ -83,7 +83,11 @@ class _Setter:
         small = [factor for factor in below if is_short(factor)]
         lead, tail = self.coefficient(short, small)
         if self.width(lead + tail) > self.room * 0.7:
-            short, small, lead, tail = [], [], "", ""
+            short = []
+            small = (
+                small if self.width("".join(self.coefficient([], small))) < self.room / 2 else []
+            )
+            lead, tail = self.coefficient([], small)
         long = [f for f in above if f not in short]
         long += [sp.Pow(f, -1, evaluate=False) for f in below if f not in small]
         if tail and any(map(is_trailing, long)):
@@ -201,7 +205,7 @@ class _TextSetter(_Setter):
             name, ranges = self.printer.around(expression)
             pieces = self.enclosed(expression.function, name, used=used)
             return [*pieces[:-1], pieces[-1][:-1] + ",", f"{ranges[2:]})"]
-        if len(pieces) == 1 and not self.fits(pieces[0]):  # a call with several arguments
+        if isinstance(expression, Application) and len(pieces) == 1 and not self.fits(pieces[0]):
             return re.split(r"(?<=,) |(?<=[\w)]) (?=[-+] )", pieces[0])
         return pieces
 

@@ -99,7 +99,8 @@ class Ordering:
     def by_degree(self, total: sp.Expr) -> list[sp.Expr]:
         def key(term: sp.Expr) -> tuple[Any, ...]:
             degree, names = self._measure(term)
-            return degree, any(map(is_reciprocal, sp.Mul.make_args(term))), names
+            nested = len(self.rank) == 1 and term.has(sp.Add)  # with no states to go by
+            return degree, any(map(is_reciprocal, sp.Mul.make_args(term))), nested, names
 
         return sorted(sp.Add.make_args(total), key=key)
 

@@ -103,7 +103,7 @@ class Parser:
         reasons = any(
             t.text in _COMPARISONS or t.text.lower() in self.functions for t in self.tokens
         )
-        effort = 1_500_000 + 300 * len(self.tokens)
+        effort = 600_000 + 600 * len(self.tokens)
         value = bounded(self.either, effort) if reasons else self.either()
         if value is None:
             raise self.error(

@@ -84,6 +84,11 @@ class _Arithmetic:
         signed = (f"- {text[1:].lstrip()}" if text[0] == "-" else f"+ {text}" for text in rest)
         return " ".join([first, *signed])
 
+    def typed(self, exponent: sp.Expr) -> str | None:
+        """An exponent such as a Hill coefficient of 2.5, as a decimal."""
+        digits = exponent.is_Rational and exponent > 2 and decimal(exponent, eager=True)
+        return digits[0] if digits and not digits[1] else None
+
     def digits(self, number: sp.Rational) -> tuple[str, int] | None:
         return decimal(abs(number), self.ordering.among_decimals)
 
@@ -122,7 +127,7 @@ class TextPrinter(_Arithmetic, StrPrinter):
             return self._print_Mul(expression)
         if exponent == sp.S.Half:
             return f"sqrt({self._print(base)})"
-        return f"{self._tight(base)}^{self._tight(exponent)}"
+        return f"{self._tight(base)}^{self.typed(exponent) or self._tight(exponent)}"
 
     def _tight(self, part: sp.Expr) -> str:
         text = self._print(part)
@@ -296,7 +301,7 @@ class MathPrinter(_Arithmetic, LatexPrinter):
             text = self.bracket(text)
         elif "^" in text:
             text = f"{{{text}}}"
-        return f"{text}^{{{self.script(exponent)}}}"
+        return f"{text}^{{{self.typed(exponent) or self.script(exponent)}}}"
 
     def script(self, exponent: sp.Expr) -> str:
         """Fractions in an exponent take a slash."""

@@ -28,6 +28,13 @@ def tidy(expression: sp.Expr, states: Sequence[sp.Symbol] = ()) -> sp.Expr:
     return _tidy(expression, tuple(s for s in states if s in present or not s.is_Symbol))
 
 
+def tidy_quickly(expression: sp.Expr, states: Sequence[sp.Symbol] = ()) -> sp.Expr:
+    """`tidy`, but with many symbols it multiplies nothing out and only collects shared factors."""
+    if len(expression.free_symbols) <= 2 * MAX_LETTERS:
+        return tidy(expression, states)
+    return expression.replace(lambda part: part.is_Add, _common_factor)
+
+
 def tidy_sum(parts: Iterable[sp.Expr], states: Sequence[sp.Symbol] = ()) -> sp.Expr:
     """A sum whose parts mean something, such as rates. They stay apart unless that costs much."""
     parts = [part for part in parts if part != 0]
@@ -168,7 +175,9 @@ def _collect(polynomial: sp.Expr, varying: frozenset[sp.Symbol]) -> sp.Expr:
             by_powers = forms[-1] if by_states else by_powers
     uses = Counter(letter for term in polynomial.args for letter in term.free_symbols)
     letter = min(uses, key=lambda s: (-uses[s], s not in varying, s.name))
-    if 1 < uses[letter] < len(polynomial.args):
+    # Peeling a long sum a few terms at a time takes quadratic time and saves little.
+    fewest = 2 if len(polynomial.args) <= 30 else len(polynomial.args) // 4
+    if fewest <= uses[letter] < len(polynomial.args):
         rest, having = polynomial.as_independent(letter, as_Add=True)
         forms.append(_group(having, varying) + _group(rest, varying))
     # A polynomial in the states is worth one letter more than any other form.
@@ -250,6 +259,12 @@ def _cancel(expression: sp.Expr) -> sp.Expr | None:
     return _unmask(result, letters)
 
 
+def _is_small(term: sp.Expr, ordering: Ordering) -> bool:
+    """Whether a term is like the 1/K of x - 1/K."""
+    power = term.as_coeff_Mul()[1]
+    return bool(power.is_Pow and power.exp == -1 and not power.has(*ordering.rank))
+
+
 def _orient(expression: sp.Expr, ordering: Ordering) -> sp.Expr:
     """Choose signs: -x (x - 1) gives x (1 - x), and a (-b - c) gives -a (b + c)."""
     if expression.is_Add:
@@ -264,9 +279,19 @@ def _orient(expression: sp.Expr, ordering: Ordering) -> sp.Expr:
             kept.append(factor)
             continue
         base = _orient(base, ordering)
-        if is_negative(ordering.by_degree(base)[0]):
+        if not base.is_Add:
+            kept.append(base**exponent)
+            continue
+        is_difference = len(set(map(is_negative, base.args))) > 1
+        first, *_, last = ordering.by_degree(base)
+        is_shift = (
+            len(base.args) == 2
+            and (last in ordering.rank or -last in ordering.rank)
+            and _is_small(first, ordering)
+        )
+        if is_negative(last if is_shift else first):
             base, number = _orient(-base, ordering), number * (-1) ** exponent
-        if exponent % 2 and any(map(is_negative, base.args)):
+        if exponent % 2 and is_difference and not is_shift:
             differences.append((base, exponent))
         else:
             kept.append(base**exponent)

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterator
 
 _PART = re.compile(r"\\(?:begin|end){\w+}|\\[A-Za-z]+|\\.|\S")
+_GROUP = r"{((?:[^{}]|{[^{}]*})*)}"
+_STACKED = re.compile(rf"\\(?:sum|prod)_{_GROUP}(?:\^{_GROUP})?")
 _SILENT = {r"\left", r"\right", r"\bigl", r"\bigr", r"\Bigl", r"\Bigr", r"\limits", "&"}
 _SILENT |= {r"\mathrm", r"\operatorname", r"\text", r"\bar", r"\overline", r"\hat", r"\mathbb"}
 _WORDS = {r"\log", r"\exp", r"\sin", r"\cos", r"\tan", r"\min", r"\max", r"\sum", r"\tanh"}
@@ -19,7 +21,13 @@ _EMS = {
 
 
 def latex_width(source: str) -> float:
-    return _group(iter(_PART.findall(source)))
+    return _group(iter(_PART.findall(_STACKED.sub(_wider_limit, source))))
+
+
+def _wider_limit(limits: re.Match[str]) -> str:
+    """A sum's limits stand above and below it, and are set tight."""
+    widest = 0.8 * max(latex_width(limit.replace("=", "m")) for limit in limits.groups(""))
+    return r"\sum " + r"\," * max(0, round((widest - 1.5) / 0.17))
 
 
 def _group(parts: Iterator[str]) -> float:

@@ -111,7 +111,7 @@ class System(Result):
         formulas = [*self.defaults.values(), *self.initial.values(), *self.start.values()]
         symbols = {*self.parameters, self.size}.union(*(f.free_symbols for f in formulas))
         symbols -= {None, TIME, *self.states, *self.start_names}
-        names = {s.name for s in symbols if s.is_Symbol}
+        names = {s.name for s in symbols if isinstance(s, sp.Symbol)}
         names |= self.defaults.keys()
         if self.origin and isinstance(self.origin.source, System):
             names |= set(self.origin.source.parameter_names) - {s.name for s in self.states}

@@ -72,6 +72,14 @@ def test_immigrants_keep_the_drift_finite_where_their_type_is_absent():
     assert sde.drift[0].xreplace(point) == sp.Rational(2, 10) * (1 - sp.Rational(1, 10))
 
 
+def test_many_types():
+    crowding = [" + ".join(f"a{i}_{j}*n{j}" for j in range(13)) for i in range(13)]
+    model = sd.birth_death({f"n{i}": (f"b{i}*n{i}", f"n{i}*({crowding[i]})/K") for i in range(13)})
+    sde = sd.frequencies(model)
+    drift = sd.langevin(model).generator(sde.start[p])
+    assert same(sde.drift[1].xreplace(sde.start), drift)
+
+
 def test_refusals():
     with pytest.raises(sd.DerivationError, match="two or more types"):
         sd.frequencies(example("logistic"))

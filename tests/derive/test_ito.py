@@ -4,6 +4,7 @@ from formulas import example, networks, same
 from hypothesis import given, settings
 
 import symderiv as sd
+from symderiv.notation.parser import parse
 
 X, n, t, x, y, r, u = sp.symbols("X n t x y r u")
 theta, kappa, beta, mu, lam, a, s = sp.symbols("theta kappa beta mu lambda a s")
@@ -73,6 +74,23 @@ def test_differential_is_itos_formula(model):
 def test_fewer_states_whose_equations_close():
     sde = sd.ito(PLANE, {"u": "x^2 + y^2"})
     assert same([sde.drift[0], sde.covariance[0]], [2 * s**2 - 2 * a * u, 4 * s**2 * u])
+
+
+@pytest.mark.parametrize(
+    ("drift", "noise", "domain", "transform", "shown"),
+    [
+        ("0", "sqrt(x*(1 - x))", (0, 1), "2*asin(sqrt(x))", "-1/(2*tan(u)) dt + dW"),
+        ("0", "1", (None, None), "tanh(x)", "u*(u^2 - 1) dt + (1 - u^2) dW"),
+        ("0", "sqrt(x)", (None, None), "2*sqrt(x)", "-1/(2*u) dt + dW"),
+        ("x*(1 - x^a)", "0", (0, None), "x^(-a)", "a*(1 - u) dt"),
+    ],
+)
+def test_classic_transforms_come_out_in_their_usual_form(drift, noise, domain, transform, shown):
+    sde = sd.SDE({"x": drift}, {"x": noise}, domain={"x": domain})
+    result = sd.ito(sde, {"u": transform})
+    function = parse(transform)
+    assert same(result.drift[0].subs(u, function), by_hand(sde, function)[0])
+    assert str(result).partition("\n")[0] == f"du = {shown}"
 
 
 def test_a_given_inverse_is_used():

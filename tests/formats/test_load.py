@@ -1,4 +1,5 @@
 import codecs
+import re
 
 import pytest
 import sympy as sp
@@ -175,3 +176,9 @@ def test_sbml_is_known_by_its_content(tmp_path):
     pytest.importorskip("libsbml")
     path = sd.save(example("sir"), tmp_path / "sir.xml").rename(tmp_path / "sir.txt")
     assert sd.load(path).rates == example("sir").rates
+
+
+def test_every_file_in_the_manual_loads(load):
+    manual = (EXAMPLES.parent / "docs/model-files.md").read_text(encoding="utf-8")
+    blocks = re.findall(r"```toml\n(.*?)```", manual, re.DOTALL)
+    assert len(blocks) > 5 and all(load(block).states for block in blocks)

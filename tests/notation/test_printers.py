@@ -77,7 +77,7 @@ def test_tidying_keeps_the_value(one, two):
         "0.93*(y + 1)",
         "(a - b)/6",
         "0.3*x + 0.5*y",
-        "2.5e-7*x",
+        "2.5e-7*x^2.5",
         "a*x*(1 - x/K)",
         "b^k/(b + 1)^(k + 1)",
         "a/sqrt(2*pi*b)",

@@ -7,6 +7,7 @@ symderiv's time includes its Dataset, with the density at each time. Times are C
     python benchmarks/dme.py
 """
 
+import itertools
 import math
 import time
 from functools import partial
@@ -23,12 +24,10 @@ POWERS = [(0, 0), (1, 0), (2, 0), (3, 0), (4, 0), (-1, 0), (0, 1), (1, 1), (2, 1
 
 
 def timed(work, repeats=1):
-    best = math.inf
+    start = time.process_time()
     for _ in range(repeats):
-        start = time.process_time()
         result = work()
-        best = min(best, time.process_time() - start)
-    return best, result
+    return (time.process_time() - start) / repeats, result
 
 
 def expectations(forces, powers, rtol):
@@ -67,19 +66,20 @@ def island():
     sde = sd.SDE({"n": "n*(r - lambda*n) + m"}, {"n": "sqrt(n)"}, domain={"n": (0, None)})
     system = sd.dme(sde, forces=["r", "lambda", "m"])
     reference = peer("DOP853", 1e-12)
-    peers = []
-    for method in ("RK45", "DOP853", "LSODA"):
-        for rtol in (1e-7, 1e-8, 1e-9, 1e-10):
-            seconds, means = timed(partial(peer, method, rtol), repeats=2)
-            peers.append((seconds, abs(means / reference - 1).max(), f"{method}, rtol {rtol:g}"))
+    methods = itertools.product(("RK45", "DOP853", "LSODA"), (1e-7, 1e-8, 1e-9, 1e-10))
+    peers = {f"{method}, rtol {rtol:g}": partial(peer, method, rtol) for method, rtol in methods}
+    trials = {name: timed(work) for name, work in peers.items()}
+    misses = {name: abs(means / reference - 1).max() for name, (_, means) in trials.items()}
     for label, options in (("default", {}), ("rtol 1e-08", {"rtol": 1e-8})):
         work = partial(sd.simulate, system, TIMES, AFTER, BEFORE, **options)
-        seconds, run = timed(work, repeats=20)
-        error = abs(run["E[n]"].values / reference - 1).max()
-        slower, miss, name = min(entry for entry in peers if entry[1] <= 2 * error)
-        print(f"island, symderiv, {label}: {1e3 * seconds:.1f} ms, error of E[n] {error:.1e}")
-        print(f"island, quad in {name}: {1e3 * slower:.0f} ms, error {miss:.1e}")
-        print(f"symderiv is {slower / seconds:.0f} times as fast (the target is 30)")
+        error = abs(work()["E[n]"].values / reference - 1).max()
+        name = min((n for n in peers if misses[n] <= 2 * error), key=lambda n: trials[n][0])
+        # In turns, so that both meet the same load.
+        rounds = [(timed(work, 20)[0], timed(peers[name])[0]) for _ in range(5)]
+        own, other = np.median(rounds, axis=0)
+        print(f"island, symderiv, {label}: {1e3 * own:.1f} ms, error of E[n] {error:.1e}")
+        print(f"island, quad in {name}: {1e3 * other:.0f} ms, error {misses[name]:.1e}")
+        print(f"symderiv is {other / own:.0f} times as fast (the target is 30)")
 
 
 def loci(count, shared):

@@ -42,19 +42,18 @@ class Flow:
         gap = target - now
         if len(self.acting) == 1:
             grid = self.acting[0][0]
-            weights = [grid.weights(now)]
-            C, flow, fresh = grid.covariance(weights[0]), grid.flow(weights[0], gap), grid.fresh
+            (C, flow), fresh = grid.matrices(now, gap), grid.fresh
         else:
-            weights = [grid.weights(now[own]) for grid, own in self.acting]
             C, flow = np.zeros((self.size, self.size)), np.zeros(self.size)
-            for (grid, own), w in zip(self.acting, weights, strict=True):
-                C[own[:, None], own] += grid.covariance(w)
-                flow[own] += grid.flow(w, gap[own])
+            for grid, own in self.acting:
+                block, part = grid.matrices(now[own], gap[own])
+                C[own[:, None], own] += block
+                flow[own] += part
             fresh = any(grid.fresh for grid, _ in self.acting)
         if fresh:
             self.judge(C)
         if self.delicate:
-            rates, divided = self.delicate_rates(weights, now, gap)
+            rates, divided = self.delicate_rates(now, gap)
             return self.walls.restrain(now, rates, divided)
         factors, pivots, rates, singular = lapack.dgesv(C, flow)
         if singular:
@@ -73,11 +72,12 @@ class Flow:
         *_, inverse, singular = lapack.dgesv(scaled, np.eye(self.size))
         self.delicate = bool(singular or not abs(inverse).max() < ILL_CONDITIONED)
 
-    def delicate_rates(self, weights: Any, now: np.ndarray, gap: np.ndarray) -> Any:
+    def delicate_rates(self, now: np.ndarray, gap: np.ndarray) -> Any:
         """The rates and b -> C^-1 b, without C, whose condition is the square of the tables' own.
 
         B gap = Cov(matched, (du/dt)/u), so the rates are the coefficients of a regression.
         """
+        weights = [grid.weights(now[own]) for grid, own in self.acting]
         cuts = np.cumsum([0, *map(len, weights)])
         observables, matched = np.zeros((2, self.size, cuts[-1]))
         change, flow, rounding = np.zeros(cuts[-1]), np.zeros(self.size), np.zeros(self.size)

@@ -51,6 +51,7 @@ class Grid:
         self.landscape = Landscape(factor.terms, self.bounds, p)
         self.forces: Any = None
         self.long_tables: Any = None
+        self.products: Any = None
         self.fresh = True
 
     def weights(self, forces: np.ndarray) -> np.ndarray:
@@ -76,7 +77,7 @@ class Grid:
 
     def build(self, forces: np.ndarray, power: int = 0) -> np.ndarray:
         """Place the nodes anew, far enough out that the states to `power` are integrated too."""
-        self.forces, self.fresh, self.long_tables = None, True, None
+        self.forces, self.fresh, self.long_tables, self.products = None, True, None, None
         window = self.landscape.window(forces)
         scale = 3 * window.widths
         ends = np.arcsinh(np.array([window.lowest, window.highest]) / scale).T
@@ -154,10 +155,25 @@ class Grid:
             table[chosen] = self.rows(self.factor.substitutes, points, dtype)[chosen]
         return table[:count], table[count:].reshape(count, self.size, table.shape[1])
 
-    def covariance(self, weights: np.ndarray) -> np.ndarray:
-        """C = Cov(matched, observables)."""
+    def matrices(self, forces: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """C = Cov(matched, observables), and B gap."""
+        count = len(gap)
+        if self.products is not None:
+            sums = self.products.dot(np.exp((forces - self.forces).dot(self.observables)))
+            total, *probes = sums[2 * count * (count + 1) :].tolist()
+            if 1e-100 < total < 1e100 and max(map(abs, probes)) < total:
+                means = sums[: 2 * count * (count + 1)].reshape(-1, count) / total
+                return means[2 : 2 + count] - means[0, :, None] * means[1], means[-count:].dot(gap)
+        weights = self.weights(forces)
+        # Nodes that serve twice are likely to last, and then one product gives every sum.
+        if not self.fresh and self.products is None and count**2 * len(weights) < 30_000:
+            C = (self.matched[:, None] * self.observables).reshape(count**2, -1)
+            B = (self.slopes[:, None] * (self.pushes * np.exp(self.log_weights))).sum(axis=2)
+            plain = np.vstack([self.matched, self.observables, C]) * np.exp(self.log_weights)
+            probes = self.probes * np.exp(self.log_weights)
+            self.products = np.vstack([plain, B.reshape(count**2, -1), probes])
         weighted = (self.matched - self.matched.dot(weights)[:, None]) * weights
-        return weighted.dot(self.observables.T)
+        return weighted.dot(self.observables.T), self.flow(weights, gap)
 
     def flow(self, weights: np.ndarray, gap: np.ndarray) -> np.ndarray:
         """B gap = E[grad matched . the drift that the gap adds]."""

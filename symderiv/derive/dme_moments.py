@@ -13,7 +13,10 @@ from symderiv.notation.tidy import length, tidy
 from symderiv.systems.maxent import Covariance, Mean
 
 MAX_EXPLICIT_FORCES = 5
-_LAWS = ("Gaussian", "gamma", "inverse gamma", "generalised gamma", "lognormal", "beta")
+MAX_EXPLICIT_LENGTH = 250  # a longer formula says less than the matrices do
+_LAWS = ("gamma", "inverse gamma", "generalised gamma", "lognormal", "beta")
+# How to take an expectation in terms of some letters, and what those stand for.
+Law = tuple[Callable[[sp.Expr], sp.Expr], dict[sp.Symbol, sp.Expr]]
 
 
 class _NoClosedForm(Exception):
@@ -62,20 +65,10 @@ def closed_forms(
     diffusion: Diffusion, log_density: sp.Expr, matrices: Sequence[sp.ImmutableMatrix]
 ) -> list[sp.ImmutableMatrix] | None:
     """The matrices with every named expectation worked out, if the law allows it."""
-    states = diffusion.states
-    terms = {f: c for f, c in split(log_density, states).items() if f != 1}
-    for state in states:
-        lower, upper = diffusion.domain[state]
-        gaps = [gap for gap in (state - lower, upper - state) if not gap.has(sp.oo, -sp.oo)]
-        terms = dict.fromkeys(map(sp.log, gaps) if gaps else [state], sp.S.Zero) | terms
-    # One letter for each coefficient, signed so that the usual ones are positive.
-    letters = {f: sp.Symbol(f"#c{k}") for k, f in enumerate(terms)}
-    generic = {f: c - 1 if f.func is sp.log else -c for f, c in letters.items()}
-    values = {c: terms[f] + 1 if f.func is sp.log else -terms[f] for f, c in letters.items()}
-    closed = normalizer(diffusion, generic)
-    if closed is None or closed.law not in _LAWS:
+    found = _gaussian(diffusion, log_density) or _by_normalizer(diffusion, log_density)
+    if found is None:
         return None
-    mean = _expectation(closed.value, letters, states)
+    mean, values = found
 
     def worked_out(entry: sp.Expr) -> sp.Expr:
         forms = {call: mean(call.args[0]) for call in entry.atoms(Mean)}
@@ -87,6 +80,58 @@ def closed_forms(
         return [matrix.applyfunc(worked_out) for matrix in matrices]
     except _NoClosedForm:
         return None
+
+
+def _gaussian(diffusion: Diffusion, log_density: sp.Expr) -> Law | None:
+    """Polynomials' expectations by Stein's identity, E[x f] = mean E[f] + covariance E[grad f]."""
+    states = diffusion.states
+    unbounded = all(end.is_infinite for bounds in diffusion.domain.values() for end in bounds)
+    allowed = {x * y for x in (sp.S.One, *states) for y in (1, *states)}
+    if not unbounded or not split(log_density, states).keys() <= allowed:
+        return None
+    slopes = sp.Matrix([sp.expand(log_density).diff(state) for state in states])
+    precision = -slopes.jacobian(states)
+    if (determinant := factored(precision.det(method="laplace"))) == 0:
+        return None
+    spread = (precision.adjugate(method="laplace") / determinant).applyfunc(factored)
+    centre = (spread * slopes.xreplace(dict.fromkeys(states, 0))).applyfunc(factored)
+    letters = {
+        value: sp.Symbol(f"#g{k}") for k, value in enumerate((*spread, *centre)) if value != 0
+    }
+
+    @cache
+    def mean(function: sp.Expr) -> sp.Expr:
+        total = sp.S.Zero
+        for product, size in split(function, states).items():
+            if not product.is_polynomial(*states):
+                raise _NoClosedForm
+            i = next((k for k, state in enumerate(states) if product.has(state)), None)
+            if i is None:
+                total += size
+                continue
+            rest = product / states[i]
+            pairs = zip((centre[i], *spread[i, :]), (rest, *map(rest.diff, states)), strict=True)
+            total += size * sp.Add(*(letters.get(value, 0) * mean(f) for value, f in pairs))
+        return sp.expand(total)
+
+    return mean, {letter: value for value, letter in letters.items()}
+
+
+def _by_normalizer(diffusion: Diffusion, log_density: sp.Expr) -> Law | None:
+    if len(diffusion.states) > 1:
+        return None
+    (x,) = diffusion.states
+    lower, upper = diffusion.domain[x]
+    logs = [sp.log(gap) for gap in (x - lower, upper - x) if not gap.has(sp.oo, -sp.oo)]
+    terms = dict.fromkeys(logs, sp.S.Zero) | split(log_density, [x])
+    # One letter for each coefficient, signed so that the usual ones are positive.
+    letters = {f: sp.Symbol(f"#c{k}") for k, f in enumerate(terms) if f != 1}
+    generic = {f: c - 1 if f.func is sp.log else -c for f, c in letters.items()}
+    values = {c: terms[f] + 1 if f.func is sp.log else -terms[f] for f, c in letters.items()}
+    closed = normalizer(diffusion, generic)
+    if closed is None or closed.law not in _LAWS:
+        return None
+    return _expectation(closed.value, letters, [x]), values
 
 
 def _expectation(
@@ -150,9 +195,11 @@ def _solve_rates(whole: sp.ImmutableMatrix, states: Sequence[sp.Symbol]) -> sp.T
         return sp.Tuple()
     rates = []
     for row in found[0].to_Matrix()[:, size:].tolist():
+        if sum(map(length, row)) > 8 * MAX_EXPLICIT_LENGTH:
+            return sp.Tuple()
         weights = [tidy(factored(entry), states).xreplace(back) for entry in row]
         forms = [sp.Add(*(weight * gap for weight, gap in zip(weights, gaps, strict=True)))]
         if not forms[0].has(sp.polygamma):  # with it, multiplying out only ever adds ink
             forms.append(tidy(factored(forms[0]), states))
         rates.append(min(forms, key=length))
-    return sp.Tuple(*rates)
+    return sp.Tuple(*rates) if max(map(length, rates)) <= MAX_EXPLICIT_LENGTH else sp.Tuple()

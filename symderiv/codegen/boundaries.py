@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import sympy as sp
 
-from symderiv.codegen.guards import at_bound, edges, guarded, is_singular, value_on
+from symderiv.codegen.guards import at_bound, edges, guarded, is_singular, risky_parts, value_on
 from symderiv.codegen.printer import Where
 from symderiv.notation.algebra import is_zero
 from symderiv.systems.jump import JumpProcess
@@ -109,7 +109,7 @@ class Boundaries:
 
 def _has_pole(coefficient: sp.Expr, state: sp.Symbol, bound: sp.Expr) -> bool:
     """Whether a term divides by zero there, and no factor beside it vanishes."""
-    if not coefficient.has(state):
+    if all(value_on(base, {state: bound}) != 0 for base in risky_parts(coefficient)):
         return False
     values = [value_on(part, {state: bound}) for part in coefficient.args]
     if coefficient.is_Pow and not is_singular(values[0]):

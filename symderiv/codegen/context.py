@@ -1,6 +1,7 @@
 """What every generated module states about its system: names, defaults and equations."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -12,7 +13,7 @@ from symderiv.notation.names import TIME, natural_key
 from symderiv.systems.result import Frozen
 from symderiv.systems.system import System
 
-_LONGEST_DOCSTRING = 200  # equations
+_LONGEST_DOCSTRING = 3000  # symbols and operations
 
 
 class Function(NamedTuple):
@@ -71,9 +72,20 @@ class Context:
     def column(self, entries: Sequence[sp.Basic], dialect: Dialect | None = None) -> Function:
         return self.function(dict(enumerate(entries)), (len(entries),), dialect)
 
+    def _start(self) -> Function | None:
+        """A derived system's starting state from that of its model, if the module can find it."""
+        system = self.system
+        formulas = [system.start.get(state, sp.Dummy()) for state in self.states]
+        known = {TIME, *system.start_names, *self.parameters}
+        if any(formula.free_symbols - known for formula in formulas):
+            return None
+        names = {s: f"p[{i}]" for i, s in enumerate(self.parameters)}
+        names |= {s: f"x[{i}]" for i, s in enumerate(system.start_names)} | {TIME: "t"}
+        code = python_code(formulas, names)
+        return Function((len(formulas),), [*code.lines, f"out = [{', '.join(code.values)}]"])
+
     def header(self) -> dict[str, Any]:
         system = self.system
-        count = len(getattr(system, "reactions", self.states))
         values = _numbers(system.defaults, {})
         starts = {sp.Symbol(k): v for k, v in system.initial.items()}
         initial = {
@@ -86,8 +98,10 @@ class Context:
             "target": self.target,
             "title": system.name or "A model",
             "equations": str(system)
-            if count <= _LONGEST_DOCSTRING
-            else f"{len(self.states)} states and {count} equations, too many to show.",
+            if _is_short(system)
+            else f"The equations of its {len(self.states)} states are too long to show.",
+            "start_names": [name.name for name in system.start_names],
+            "start": self._start(),
             "states": [state.name for state in self.states],
             "parameters": [parameter.name for parameter in self.parameters],
             "defaults": {
@@ -99,6 +113,11 @@ class Context:
                 {k: v for k, v in initial.items() if not _reaches(v, movable, system)}, values
             ),
         }
+
+
+def _is_short(system: System) -> bool:
+    parts = chain.from_iterable(map(sp.preorder_traversal, system.dynamics()))
+    return next(islice(parts, _LONGEST_DOCSTRING, None), None) is None
 
 
 def _reaches(formula: sp.Expr, symbols: set[sp.Symbol], system: System, depth: int = 50) -> bool:

@@ -28,8 +28,13 @@ def is_singular(value: sp.Basic) -> bool:
 
 
 def value_on(expression: sp.Expr, point: dict[sp.Symbol, sp.Expr]) -> sp.Expr:
+    return _value_on(expression, tuple(point.items()))
+
+
+@lru_cache(maxsize=2**14)  # the rates of a large model share their denominators
+def _value_on(expression: sp.Expr, point: tuple[tuple[sp.Symbol, sp.Expr], ...]) -> sp.Expr:
     try:
-        return expression.xreplace(point)
+        return expression.xreplace(dict(point))
     except (TypeError, ValueError, ZeroDivisionError):  # such as comparing with 1/0
         return sp.nan
 
@@ -47,7 +52,7 @@ def guarded(system: System, expression: sp.Expr, clamp_roots: bool = False) -> s
         result = _rebuilt(part, visit)
         if clamp_roots and is_root(part) and not _is_never_negative(system, part.base):
             return Larger(result.base, 0) ** part.exp if result.is_Pow else result
-        if part.is_Mul and any(_may_be_infinite(factor, states) for factor in part.args):
+        if part.is_Mul and any(_vanishes_somewhere(system, base) for base in risky_parts(part)):
             for state, bound, side in edges(system, part):
                 if (limit := _limit_on_edge(system, part, (state, bound, side))) is not None:
                     result = at_bound(state, bound, limit, result)
@@ -69,9 +74,21 @@ def _is_never_negative(system: System, base: sp.Expr) -> bool:
     return bool(base in system.domain and system.bounds(base)[0].is_nonnegative)
 
 
-def _may_be_infinite(factor: sp.Expr, states: set[sp.Symbol]) -> bool:
-    risky = [p.base for p in factor.atoms(sp.Pow) if not p.exp.is_positive and p.exp.is_Number]
-    return any(part.free_symbols & states for part in (*risky, *factor.atoms(sp.log)))
+@lru_cache(maxsize=2**14)
+def risky_parts(expression: sp.Basic) -> frozenset[sp.Expr]:
+    """What the expression divides by or takes the logarithm of."""
+    inner = frozenset().union(*map(risky_parts, expression.args))
+    if isinstance(expression, sp.log):
+        return inner | {expression.args[0]}
+    return inner | {expression.base} if expression.is_Pow and expression.exp.is_negative else inner
+
+
+def _vanishes_somewhere(system: System, base: sp.Expr) -> bool:
+    """Whether it is zero on one bound, or where all states are on their lower bounds."""
+    own = list(edges(system, base))
+    corner = {state: bound for state, bound, side in own if side > 0}
+    points = [corner, *({state: bound} for state, bound, _ in own)]
+    return any(value_on(base, point) == 0 for point in points if point)
 
 
 def _limit_on_edge(system: System, product: sp.Expr, edge: Edge) -> sp.Expr | None:

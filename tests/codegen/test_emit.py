@@ -133,3 +133,10 @@ def test_no_name_of_a_user_can_meet_one_of_the_kernel(target):
             if any("Zq" in name for name in used):
                 own = [sp.Symbol(name) for name in used if "Zq" not in name and name not in "t_"]
                 assert not used & set(Names(own).values()) - {"t"}, function.name
+
+
+def test_a_derived_module_starts_from_the_counts_of_its_model(tmp_path):
+    model = sd.birth_death({"n": (0, "n")})
+    module = emitted(sd.moments(model), tmp_path, "numpy")
+    mean, square = module.simulate([0, np.log(2)], {"n": 8})[-1]
+    assert (mean, square - mean**2) == pytest.approx((4, 2))

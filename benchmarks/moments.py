@@ -65,9 +65,10 @@ def master_equation():
     solve, start = sd.solve_master, time.process_time()
     result = solve(process, [0, 0.25], initial=dict.fromkeys("abc", 160), keep="moments")
     seconds, exact = time.process_time() - start, 160 * (1 - math.exp(-0.5))
+    error = abs(result["Var[a]"][-1].item() / exact - 1)
     print(
         f"master equation on {result.attrs['states']:,} states: {seconds:.1f} s, lost "
-        f"{result.attrs['lost']:.0e}, error of Var {abs(result['Var[a]'][-1].item() / exact - 1):.0e}"
+        f"{result.attrs['lost']:.0e}, error of Var {error:.0e}"
     )
 
 

@@ -12,7 +12,7 @@ from symderiv.derive.rational import lowest_terms
 from symderiv.notation.algebra import bounded, is_zero
 
 Root = dict[sp.Symbol, sp.Expr]
-EFFORT = 6_000_000
+EFFORT = 4_000_000
 _UNDEFINED = (sp.nan, sp.zoo, sp.oo, -sp.oo)
 
 

@@ -60,9 +60,8 @@ def moments(
     refuse_size(size, count, source.term_count())
 
     higher = words([state.name for state in states], order, 2)
-    tracked: list[Word] = [(s.name,) for s in model.states] + [
-        w for w in higher if switches.reduced(w) == w
-    ]
+    tracked: list[Word] = [(s.name,) for s in model.states]
+    tracked += [w for w in higher if switches.reduced(w) == w]
     rows = [source.central(word) if central else source.raw(word) for word in tracked]
     if sum(map(len, rows)) <= MOST_TERMS_TO_TIDY:
         rows = [tidied(row, tuple(source.means.values())) for row in rows]

@@ -23,6 +23,7 @@ from symderiv.systems.steady import FixedPoint, rounded
 Values = dict[sp.Symbol, sp.Expr]
 _NEUTRAL = 1e-11  # a real part this small beside the Jacobian is rounding
 _MOST_STATES_FOR_CONDITIONS = 4
+LONGEST_POINT = 90  # in `length`; what follows from a longer formula is beyond reading
 
 
 @dataclass(frozen=True)
@@ -168,7 +169,9 @@ def classified(flow: Flow, root: Values) -> FixedPoint:
     """The root as a fixed point, with its stability as far as it can be told."""
 
     point = {state: short(value) for state, value in flow.whole(root).items()}
-    slopes = flow.jacobian.xreplace(root).applyfunc(short)
+    slopes = flow.jacobian.xreplace(root)
+    brief = not slopes.free_symbols or sum(map(length, root.values())) <= LONGEST_POINT
+    slopes = slopes.applyfunc(short) if brief else slopes
     outputs = {
         name: short(formula.xreplace(flow.values).xreplace(point))
         for name, formula in flow.system.outputs.items()
@@ -188,7 +191,7 @@ def classified(flow: Flow, root: Values) -> FixedPoint:
         eigenvalues, sign = growth(np.array(slopes.tolist(), dtype=float))
         verdict = {-1: "stable", 0: "neutral: an eigenvalue has real part 0", 1: "unstable"}[sign]
         return FixedPoint(**fields, stable=sign < 0, verdict=verdict, eigenvalues=eigenvalues)
-    tests = bounded(lambda: _hurwitz(slopes))
+    tests = bounded(lambda: _hurwitz(slopes), 1_500_000) if brief else None
     signs = {test: _sign(test, flow) for test in tests or ()}
     if -1 in signs.values():
         return FixedPoint(**fields, stable=False, verdict="unstable")
@@ -214,7 +217,7 @@ def short(value: sp.Expr) -> sp.Expr:
     """One factored fraction, as steady states are written, unless another form is much shorter."""
     if value.is_number:
         return value if value.is_Rational and value.q < 10**4 else value.evalf(17)
-    if value.has(sp.Float):
+    if value.has(sp.Float) or length(value) > 5 * LONGEST_POINT:
         return value
     factored, other = lowest_terms(lowest_terms(value)), shortest(value)
     if other.is_Add and not any(term.has(sp.Add) for term in other.args):

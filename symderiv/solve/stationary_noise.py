@@ -13,11 +13,12 @@ from symderiv.derive.hierarchy import Hierarchy, Level, Terms, scaled_coefficien
 from symderiv.derive.jump_moments import Polynomial
 from symderiv.derive.mean_field import mean_field
 from symderiv.derive.rational import lowest_terms, shortest, solve_linear
-from symderiv.derive.steady_flow import Flow, Values, read_states, short, steady_flow
+from symderiv.derive.steady_flow import LONGEST_POINT, Flow, Values, read_states, short, steady_flow
 from symderiv.derive.van_kampen import linear_parts
 from symderiv.errors import DerivationError, ModelError
 from symderiv.notation.algebra import bounded, jacobian
 from symderiv.notation.names import TIME, fresh_symbol
+from symderiv.notation.tidy import length
 from symderiv.notation.words import words
 from symderiv.solve.fixed_points import (
     NeedsNumbers,
@@ -144,6 +145,8 @@ def _about_fixed_point(
         if not flow.free:
             raise DerivationError("No state of this model can change, so nothing fluctuates.")
         root, point = stable_point(flow, place)
+        if flow.symbols and sum(map(length, root.values())) > LONGEST_POINT:
+            raise NeedsNumbers("The formula for the fixed point is too long.", flow.symbols)
         free = {state.name for state in flow.free}
         own = {k: flow.reduced(v) for k, v in coefficients.items() if free.issuperset(k[0])}
         if any(value.has(TIME) for value in own.values()):

@@ -8,6 +8,7 @@ import sympy as sp
 
 from symderiv.errors import DerivationError, ModelError, unknown
 from symderiv.notation.names import latex_name, match_name
+from symderiv.notation.ordering import decimal
 from symderiv.notation.printers import Glyph
 from symderiv.notation.rows import Heading, Line, row
 from symderiv.notation.words import MomentNames, words
@@ -28,7 +29,9 @@ def look_up(values: Mapping[Any, sp.Expr], key: object, kind: str) -> sp.Expr:
 
 
 def rounded(expression: sp.Expr) -> sp.Expr:
-    """Floats to six digits, for display."""
+    """Floats, and a bare fraction such as 431625/308, to six digits, for display."""
+    if expression.is_Rational and expression.q > 1 and abs(expression.p) > 99:
+        expression = expression if decimal(abs(expression)) else sp.Float(expression)
     return expression.xreplace(
         {f: sp.Rational(f"{float(f):.6g}") for f in expression.atoms(sp.Float)}
     )

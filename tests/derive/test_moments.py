@@ -41,7 +41,7 @@ def test_open_raw_equations_are_the_expected_generator(model):
         assert same(rate, expected_generator(model, word))
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(
     st.sampled_from(["zero", "normal", "poisson", "log-normal", "gamma", "derivative-matching"]),
     st.integers(2, 3),

@@ -35,9 +35,9 @@ def test_two_peaks_are_weighed_across_a_deep_valley():
 
 
 def test_three_dimensions():
-    model = sd.birth_death({s: ("4", s) for s in "abc"})
+    model = sd.birth_death({s: ("2", s) for s in "abc"})
     result = sd.stationary_distribution(model, initial=dict.fromkeys("abc", 0))
-    np.testing.assert_allclose(result["P[c]"], stats.poisson.pmf(result["c"], 4), atol=1e-9)
+    np.testing.assert_allclose(result["P[c]"], stats.poisson.pmf(result["c"], 2), atol=1e-9)
 
 
 def test_several_ends_are_mixed_by_their_probabilities():

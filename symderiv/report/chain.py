@@ -70,15 +70,19 @@ def usual_chain(model: Any) -> Chain:
     return chain
 
 
-def ways_to_derive(derive: Any, model: Any, problem: Problem | None) -> list[Callable[[], Result]]:
-    """A state of rest comes in symbols, or else in the report's values, never the defaults."""
+def ways_to_derive(derive: Any, model: Any, problem: Problem | None) -> list[tuple[Any, float]]:
+    """Calls to try in turn, each with its share of the time.
+
+    A state of rest comes in symbols if that is quick, or else in the report's own values. It never
+    comes in the model's defaults, as it would from a bare call.
+    """
     if derive not in (fixed_points, stationary_covariance):
-        return [partial(derive, model)]
-    ways = [partial(derive, model._with(defaults=Frozen(), initial=Frozen()))]
+        return [(partial(derive, model), 1.0)]
+    ways = [(partial(derive, model._with(defaults=Frozen(), initial=Frozen())), 0.15)]
     if problem is not None:
         initial = None if problem.starts_stationary else problem.initial
-        ways.append(partial(derive, model, parameters=problem.parameters, initial=initial))
-    return list(ways)
+        ways.append((partial(derive, model, parameters=problem.parameters, initial=initial), 0.5))
+    return ways
 
 
 _MASTER: Chain = {"Master equation": master_equation}

@@ -56,7 +56,7 @@ def report(
     outline = Outline(str(title or getattr(root, "name", "") or "Derivation"))
     given = bool(values) or initial is not None or times is not None
     problem = None
-    if given or (alone and figures):
+    if given or alone:
         problem = _problem(outline, results[-1], values, initial, times)
     for result in results:
         outline.add(result)

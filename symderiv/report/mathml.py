@@ -16,6 +16,8 @@ _ESCAPED = {escape_latex(c): c for c in [*"\\~^<>|{}$&#%_–—", *GREEK] if esc
 _ESCAPE = re.compile("|".join([*map(re.escape, sorted(_ESCAPED, key=len)[::-1]), r"\[U\+(\w+)\]"]))
 _FUNCTIONS = {"log", "exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "min", "max"}
 _TIGHT = {"lspace": "0", "rspace": "0"}
+# Browsers stretch these marks only part of the way, or lose them, so the page draws them.
+_DRAWN = {"⏟": "braced", "¯": "barred", "―": "barred"}
 _THIN = "0.167em"
 
 
@@ -63,12 +65,9 @@ def _space(parent: Element) -> None:
             child.attrib |= _TIGHT
         if child.tag == "mo" and child.get("fence"):
             child.attrib |= _TIGHT
-        if child.tag == "mo" and child.text == "⏟":  # browsers stretch it only part of the way
+        if child.tag == "mo" and child.text in _DRAWN:
             parent.remove(child)
-            parent.tag, parent.attrib = "mrow", {"class": "braced"}
-        if child.tag == "mo" and child.text == "¯":
-            parent.set("accent", "true")
-            child.set("stretchy", "false")
+            parent.tag, parent.attrib = "mrow", {"class": _DRAWN[child.text]}
         follows_sign = before is None or (before.tag == "mo" and (before.text or "") in "=([,:≈<>→")
         if child.tag == "mo" and child.text == "−" and follows_sign:
             child.set("form", "prefix")

@@ -81,9 +81,8 @@ class Outline:
             return draft.sections
 
         for title, derive in usual_chain(model).items():
-            ways = ways_to_derive(derive, model, problem)
-            for way in ways:
-                outcome = attempt(partial(extended, way), seconds / len(ways) ** 2)
+            for way, share in ways_to_derive(derive, model, problem):
+                outcome = attempt(partial(extended, way), share * seconds)
                 if outcome.value is not None:
                     self.sections = outcome.value
                     break
@@ -109,6 +108,7 @@ def _section(result: Result, source: int | None, whole: bool) -> Section:
         )
     shown = latex_lines(lines, result.display_states(), EMS)
     if step := result.origin:
+        notes = [note for note in notes if note not in step.assumptions]
         return Section(
             result, step.title, source, shown, "", step.assumptions, step.references, notes
         )

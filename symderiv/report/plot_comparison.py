@@ -74,7 +74,9 @@ def draw_errors(ax: Any, comparison: Comparison, options: Options) -> None:
             ax.text(0.01, place, status, transform=where, va="center", color="C3", size="small")
     against = plain(comparison.reference or "nothing")
     ax.set(xscale="log", xlabel=f"error in % (reference: {against})")
-    ax.set(xlim=(None, None) if np.isfinite(data["mean_error"]).any() else (_SMALLEST, 100))
+    drawn = [x for line in ax.lines[-2:] for x in line.get_xdata() if np.isfinite(x)] or [1, 100]
+    decades = np.floor(np.log10(min(drawn))), np.ceil(np.log10(max(drawn)))
+    ax.set_xlim(0.7 * 10 ** decades[0], 1.4 * 10 ** decades[1])
     ax.set_ylim(max(len(methods), 1) - 0.4, -0.6)
     ax.set_yticks(places, map(plain, methods), fontsize="small")
     ax.xaxis.set_major_formatter("{x:g}")

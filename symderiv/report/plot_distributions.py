@@ -41,6 +41,7 @@ def draw_distribution(ax: Any, run: xr.Dataset, options: Options, suffix: str = 
         when = f"$t$ = {float(snapshot['time']):g}" if "time" in snapshot.coords else ""
         for name in names:
             words = [label(name)] * (len(names) > 1) + [when] * bool(when)
+            words += [] if solved else [f"{run.sizes['path']:,} paths"]
             text = (", ".join(words) or label(name)) + suffix
             style = options.styled(color=next_colour(ax), label=text)
             draw = _counts if f"P[{name}]" in run else _density if solved else _histogram

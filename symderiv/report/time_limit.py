@@ -40,6 +40,8 @@ def attempt(work: Callable[[], T], seconds: float) -> Outcome[T]:
         try:
             value = _interruptible(work, began + seconds)
         except _Expired:
+            if time.process_time() < began + seconds:  # the limit of an attempt around this one
+                raise
             faults, expired = [f"Stopped after max_seconds={seconds:g}."], True
         except SymderivError as error:
             faults = [str(error)]

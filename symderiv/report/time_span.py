@@ -33,6 +33,9 @@ def natural_span(problem: Problem) -> float:
         if _shows_enough(path):
             break
         span *= 2
+    away = abs(path - path[:, -1:]) > 0.02 * np.ptp(path, axis=1, keepdims=True)
+    if (settled := np.flatnonzero(away[_moving(path)].any(axis=0))).size:
+        span = min(span, max(span * 1.5 * (settled[-1] + 1) / 200, 2 * _last_switch(bound)))
     power = 10 ** math.floor(math.log10(span))
     return float(
         next(k * power for k in (1, 1.5, 2, 3, 4, 5, 6, 8, 10) if k * power >= 0.95 * span)
@@ -42,11 +45,15 @@ def natural_span(problem: Problem) -> float:
 def _shows_enough(path: np.ndarray) -> bool:
     """It has settled, or gone round a few cycles, or grows with no end in sight."""
     whole, late = np.ptp(path, axis=1), np.ptp(path[:, 140:], axis=1)
-    moving = whole > 1e-6 * abs(path).max(axis=1)
+    moving = _moving(path)
     turns = (np.diff(np.sign(np.diff(path[moving]))) != 0).sum(axis=1)
     if (late <= 0.03 * whole)[moving].all() or turns.max() >= 6:
         return True
     return bool(abs(path[:, -1]).sum() > 1000 * max(abs(path[:, 0]).sum(), 10))
+
+
+def _moving(path: np.ndarray) -> np.ndarray:
+    return np.asarray(np.ptp(path, axis=1) > 1e-6 * abs(path).max(axis=1))
 
 
 def _last_switch(bound: Any) -> float:

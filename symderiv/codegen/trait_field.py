@@ -8,7 +8,7 @@ from symderiv.codegen.trait_formulas import Columns, Formulas, indented
 from symderiv.notation.functionals import PHI, TraitIntegral, Wrapped, X, integrals
 from symderiv.systems.field import FieldEquation
 from symderiv.systems.trait import DENSITY, TraitModel
-from symderiv.systems.trait_sums import Sums
+from symderiv.systems.trait_sums import Pair, Sums
 
 _TANGLE_TURNS = range(-3, 4)
 
@@ -42,7 +42,7 @@ def field_context(system: TraitModel | FieldEquation, formulas: Formulas) -> dic
 
     tangles = [entry.tangle for entry in sums.entries if entry.tangle is not None]
     body = formulas.loads(*rows.values(), *weights, *tangles)
-    pairs = []
+    pairs: list[tuple[Pair, bool, list[str]]] = []
     for k, (entry, weight) in enumerate(zip(sums.entries, weights, strict=True)):
         if entry.tangle is not None:
             loops = _tangled(entry.tangle, formulas, {X: "centres[i]", PHI(X): "phi[i]"}, [0])

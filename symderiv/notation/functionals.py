@@ -60,7 +60,8 @@ class Integral(_Binder, sp.Integral):
         if self.free_symbols or self.function.has(AppliedUndef, TraitIntegral, Wrapped):
             return None
         function = sp.lambdify(self.variable, self.function, "numpy", dummify=True)
-        value = total(*panels(function, *map(float, self.limits[0][1:])))
+        _, lower, upper = self.limits[0]
+        value = total(*panels(function, float(lower), float(upper)))
         return sp.Float(value, precision=precision)
 
     def _sympystr(self, printer: Any) -> str:

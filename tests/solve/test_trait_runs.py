@@ -10,6 +10,7 @@ import scipy.linalg
 from trait_models import BRANCHING, GAUSSIAN, RING, ring_relaxation
 
 import symderiv as sd
+from symderiv.codegen.emit import module_of
 from symderiv.report.trait_plot import plot_density
 
 METHODS = ["individuals", "field"]
@@ -258,3 +259,17 @@ def test_the_plot_shows_the_chosen_path():
     with pytest.raises(sd.ModelError, match="no path 5"):
         plot_density(result, ax, path=5)
     plt.close(ax.figure)
+
+
+def test_both_algorithms_for_individuals_serve_one_path():
+    """Crowding helps where x < 0, which no sum over pairs expresses, so the path changes over."""
+    death = "3 + x*integral(exp(-(x - y)^2)*phi(y), y)"
+    model = sd.trait_model(3, death, 1, GAUSSIAN, (-1, 1), parameters={"s": 0.5, "K": 40})
+    module = module_of(model, "numpy")
+    p = np.array([{"s": 0.5, "K": 40.0}[name] for name in module.PARAMETERS])
+    runner = module.prepare([0, 0.4], [0.3] * 20, p, cells=4)
+    assert runner.tables[2] is not None
+    counts = [runner.path(module.stream(1, k), lambda t: False)[1][0, -1] for k in range(60)]
+    field = module.prepare([0, 0.4], [0.3] * 20, p, "field", cells=10)
+    others = [field.path(module.stream(2, k), lambda t: False)[1][0, -1] for k in range(60)]
+    assert near(np.subtract(counts, others), 0)

@@ -11,7 +11,7 @@ from sympy.core.function import AppliedUndef
 
 from symderiv.notation.algebra import bounded, generic_values, is_zero, signed_symbols, value_at
 from symderiv.notation.functionals import TraitIntegral, Wrapped, integrals, split_product
-from symderiv.notation.panels import panels, support, total
+from symderiv.notation.panels import panels, sample, total
 from symderiv.notation.tidy import length, tidy
 from symderiv.systems.system import UNBOUNDED, Bounds
 from symderiv.systems.trait_formulas import curve
@@ -145,7 +145,7 @@ def _definite(shape: sp.Expr, wave: sp.Expr, k: sp.Expr, ends: Bounds) -> sp.Exp
         sign = 1 if isinstance(wave, sp.cos) else -1
         if not is_zero(found.xreplace({k: -k}) - sign * found):  # it was found for k > 0
             found = found.xreplace({k: abs(k)}) * (1 if sign > 0 else sp.sign(k))
-    if not all(_checks(found, integral, trial) for trial in range(3)):
+    if not all(_checks(found, integral, k, trial) for trial in range(3)):
         return integral
     if k != 0 and found.xreplace({k: 0}).has(sp.nan, sp.zoo):
         at_zero = _transform(shape, sp.S.Zero, ends) if isinstance(wave, sp.cos) else 0
@@ -153,10 +153,14 @@ def _definite(shape: sp.Expr, wave: sp.Expr, k: sp.Expr, ends: Bounds) -> sp.Exp
     return found
 
 
-def _checks(found: sp.Expr, integral: TraitIntegral, trial: int) -> bool:
+def _checks(found: sp.Expr, integral: TraitIntegral, k: sp.Expr, trial: int) -> bool:
     point = generic_values(integral.free_symbols, trial)
     value = value_at(found, point)
-    numeric = quadrature(integral.xreplace(point))
+    if k == 0:
+        numeric = quadrature(integral.xreplace(point))
+    else:
+        wavenumber = np.array(float(point.pop(k)))
+        numeric = float(wave_quadrature(integral.xreplace(point), k, wavenumber))
     return value is not None and abs(float(value) - numeric) < 1e-3 * abs(numeric) + 1e-9
 
 
@@ -174,12 +178,30 @@ def quadrature(integral: sp.Expr) -> float:
     if not integrals(integral):
         return float(integral)
     variable, lower, upper = integral.limits[0]
-    waves = [f for f in sp.Mul.make_args(integral.function) if isinstance(f, sp.sin | sp.cos)]
-    ends, cuts = (float(lower), float(upper)), np.empty(0)
-    speed = sum(abs(float(s)) for w in waves if (s := w.args[0].diff(variable)).is_number)
-    if speed:
-        envelope = panels(curve(integral.function / sp.Mul(*waves), variable), *ends)
-        reach = np.clip(support(*envelope, 1e-13), -2e4 / speed, 2e4 / speed)
-        ends = (float(reach[0]), float(reach[1]))
-        cuts = np.arange(*ends, 2 / speed)
-    return total(*panels(curve(integral.function, variable), *ends, cuts=cuts))
+    return total(*panels(curve(integral.function, variable), float(lower), float(upper)))
+
+
+def wave_quadrature(integral: TraitIntegral, k: sp.Symbol, wavenumbers: np.ndarray) -> np.ndarray:
+    """An integral of shape(u) cos(k u) or shape(u) sin(k u), at each wavenumber.
+
+    The shape is a Legendre series on each panel, whose transform is exact at any k (Filon's idea).
+    """
+    from scipy.special import spherical_jn
+
+    variable, lower, upper = integral.limits[0]
+    shape, wave = split_product(integral.function, k)
+    function = curve(shape, variable)
+    nodes, shares = panels(function, float(lower), float(upper), tolerance=1e-14)
+    nodes = nodes[np.abs(shares).sum(axis=1) > 1e-17 * np.abs(shares).sum()]
+    centres, halves = nodes[:, 2], (nodes[:, -1] - nodes[:, 0]) / 2
+    points, weights = np.polynomial.legendre.leggauss(6)
+    values = sample(function, centres[:, None] + halves[:, None] * points) * weights
+    series = values @ np.polynomial.legendre.legvander(points, 5) * halves[:, None]
+    speeds = (float(wave.args[0] / (k * variable)) * wavenumbers)[..., None]
+    angles = speeds * halves
+    terms = sum(
+        (2 * n + 1) * (1j * np.sign(angles)) ** n * spherical_jn(n, np.abs(angles)) * series[:, n]
+        for n in range(6)
+    )
+    result = (terms * np.exp(1j * speeds * centres)).sum(axis=-1)
+    return result.real if isinstance(wave, sp.cos) else result.imag

@@ -20,7 +20,7 @@ def widths(model: TraitModel) -> frozenset[sp.Symbol]:
 
 
 def factors(expression: sp.Expr) -> tuple[sp.Expr, ...]:
-    """Functions and roots count as letters, or exp(0.001 x) would make a polynomial of degree 1000."""
+    """Functions count as letters, or exp(0.001 x) would make a polynomial of degree 1000."""
 
     def is_letter(part: sp.Basic) -> bool:
         return not (part.is_Add or part.is_Mul or (part.is_Pow and part.exp.is_Integer))

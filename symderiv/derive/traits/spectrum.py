@@ -10,7 +10,7 @@ from sympy.core.function import AppliedUndef
 
 from symderiv.derive.traits.equations import REFERENCES, Traits, density_equation
 from symderiv.derive.traits.invasion import RESIDENTS, equilibrium
-from symderiv.derive.traits.kernels import quadrature
+from symderiv.derive.traits.kernels import quadrature, wave_quadrature
 from symderiv.derive.traits.signs import Signs
 from symderiv.derive.traits.waves import Uniform, not_invariant
 from symderiv.errors import DerivationError, ModelError
@@ -184,9 +184,7 @@ class Spectrum(Result):
         parts: list[TraitIntegral] = integrals(formula)
         masks = {part: sp.Dummy() for part in parts}
         columns = [
-            np.vectorize(lambda v, p=part: quadrature(p.xreplace({self.k: sp.Float(v)})))(k)
-            if part.has(self.k)
-            else quadrature(part)
+            wave_quadrature(part, self.k, k) if part.has(self.k) else quadrature(part)
             for part in parts
         ]
         function = curve(formula.xreplace(masks), self.k, *masks.values())

@@ -149,12 +149,9 @@ def test_outputs_and_states_outside_the_reactions():
 def test_emitted_module_solves_the_same_equations(system, tmp_path):
     sd.emit(system, tmp_path / "emitted.py", target="numpy")
     module = runpy.run_path(str(tmp_path / "emitted.py"))
-    start = {state.name: float(value.subs("n", 30)) for state, value in system.start.items()}
-    emitted = module["simulate"]([0, 1], start, {"lambda": 2, "mu": 1, "K": 100})
+    emitted = module["simulate"]([0, 1], {"n": 30}, {"lambda": 2, "mu": 1, "K": 100})
     run = sd.simulate(system, [0, 1], initial={"n": 30})
-    np.testing.assert_allclose(
-        np.squeeze(emitted)[-1], [run[s.name][-1] for s in system.states], rtol=1e-5
-    )
+    np.testing.assert_allclose(emitted[-1], [run[s.name][-1] for s in system.states], rtol=1e-5)
 
 
 @pytest.mark.parametrize(

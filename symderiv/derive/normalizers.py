@@ -47,8 +47,12 @@ def normalizer(diffusion: Diffusion, terms: Terms) -> Normalizer | None:
     lower, upper = diffusion.domain[x]
     if unbounded:
         return _on_line(terms, x)
-    if upper.is_infinite and lower == 0:
-        return _on_half_line(terms, x)
+    if lower.is_infinite or upper.is_infinite:
+        moved = {x: upper - x if lower.is_infinite else lower + x}  # onto (0, infinity)
+        shifted = split(sp.Add(*(c * f.xreplace(moved) for f, c in terms.items())), [x])
+        scale = sp.exp(shifted.pop(sp.S.One, 0))
+        if found := _on_half_line({f: tidy(c) for f, c in shifted.items()}, x):
+            return Normalizer(scale * found.value, found.law)
     if not (lower.is_infinite or upper.is_infinite) and (found := _beta(terms, x, lower, upper)):
         return found
     return _truncated(terms, x, lower, upper)

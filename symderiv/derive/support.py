@@ -33,12 +33,20 @@ def independent_parts(sde: SDE) -> list[SDE]:
     parts = []
     for group in connected(sde.states, [*uses, *driven.values(), sde.simplex]):
         columns = sorted({k for state in group for k in rows[state]}) or [0]
+        # On a state that is never negative, the guards max(n, 0) and abs(n) do nothing.
+        plain = {
+            guard: state
+            for state in group
+            if sde.bounds(state)[0].is_nonnegative
+            for guard in (sp.Max(state, 0), sp.Abs(state))
+        }
         part = sde._with(
             states=tuple(group),
             drift=sp.ImmutableMatrix([drift[state] for state in group]),
             noise=sp.ImmutableMatrix([[rows[s].get(k, 0) for k in columns] for s in group]),
             domain={state: sde.bounds(state) for state in group},
         )
+        part = part._with(drift=part.drift.xreplace(plain), noise=part.noise.xreplace(plain))
         parts.append(part._with(drift=part.ito_drift, calculus="ito"))
     return parts
 

@@ -3,11 +3,12 @@
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 import sympy as sp
 
 from symderiv.derive.potential import Diffusion, partial_fractions, split
-from symderiv.derive.support import factored
+from symderiv.derive.support import factored, sign_if_positive
 from symderiv.errors import DerivationError
 from symderiv.notation.algebra import assuming, bounded, derivative, generic_values, value_at
 from symderiv.notation.printers import formula_text
@@ -59,6 +60,8 @@ def leading(expression: sp.Expr, end: End) -> tuple[sp.Expr, sp.Expr, int] | Non
                 return None
             groups[term[1:]].append(coefficient * term[0])
         ranked = sorted(groups, key=lambda key: (key[0].xreplace(point), -key[1]))
+        if any(_order(first[0], second[0]) is None for first, second in pairwise(ranked)):
+            return None
         for power, logs in ranked if careful else ranked[:1]:
             if (total := factored(sp.Add(*groups[power, logs]))) != 0:
                 return total, power, logs
@@ -96,14 +99,17 @@ def _leading(function: sp.Expr) -> tuple[sp.Expr, sp.Expr, int] | None:
     return logs.LC().xreplace(plain), power.xreplace(plain), max(logs.degree(), 0)
 
 
-def _number(power: sp.Expr) -> sp.Expr:
-    return power.xreplace(generic_values(power.free_symbols, 0))
+def _order(power: sp.Expr, other: sp.Expr | int) -> int | None:
+    """The sign of power - other, unless it depends on the values of (positive) parameters."""
+    if power == other or power.is_infinite or sp.S(other).is_infinite:
+        return 0 if power == other else 1 if power is sp.oo or other is -sp.oo else -1
+    return sign_if_positive(sp.expand(power - other))
 
 
 def exponent(log_density: sp.Expr, end: End) -> sp.Expr | None:
     """e, if the density is near distance^e at a finite end."""
     term = leading(end.inward * derivative(log_density, end.state), end)
-    if term is None or _number(term[1]) < -1 or (term[1] == -1 and term[2]):
+    if term is None or _order(term[1], -1) in (None, -1) or (term[1] == -1 and term[2]):
         return None
     return term[0] if term[1] == -1 else sp.S.Zero
 
@@ -117,7 +123,7 @@ def margin(log_density: sp.Expr, end: End) -> sp.Expr | None:
     critical, extra = (1, -1) if end.place.is_infinite else (-1, 1)
     if power == critical and not logs:
         return slope + extra
-    return slope if _number(power) <= critical else sp.S(extra)
+    return {None: None, 1: sp.S(extra)}.get(_order(power, critical), slope)
 
 
 def conditions(diffusion: Diffusion, log_density: sp.Expr) -> tuple[list[sp.Expr], bool]:

@@ -59,7 +59,7 @@ class Stationary(Result):
                 raise DerivationError(
                     f"This density is not normalisable unless {formula_text(condition)}. {again}"
                 )
-        kernel, normalization = self.kernel.subs(swaps), self.normalization.subs(swaps)
+        kernel, normalization = self.kernel.xreplace(swaps), self.normalization.xreplace(swaps)
         if sp.Tuple(kernel, normalization).has(sp.nan, sp.zoo):
             raise DerivationError(f"At {dict(values)} this formula divides by zero. {again}")
         left = (condition.xreplace(swaps) for condition in self.conditions)
@@ -68,7 +68,7 @@ class Stationary(Result):
             sde=sde,
             domain=Frozen({s: tuple(sp.Tuple(*b).xreplace(swaps)) for s, b in self.domain.items()}),
             kernel=kernel,
-            log_kernel=self.log_kernel.subs(swaps),
+            log_kernel=self.log_kernel.xreplace(swaps),
             normalization=normalization,
             conditions=tuple(condition for condition in left if condition is not sp.true),
             origin=Step("Substitution", self, sde.origin.assumptions),

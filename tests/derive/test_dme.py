@@ -50,6 +50,7 @@ def test_an_allele_has_the_observables_p_log_p_and_log_q():
     [
         (SQUARE_ROOT.subs({"sigma": 0.7}), [2, 1], [3, 0.5]),
         (ALLELE.subs({"s": 0, "N": 50}), [0.02, 0.01], [0.03, 0.04]),
+        (sd.SDE({"n": "a - b*(n - 1)"}, {"n": "sqrt(n - 1)"}), [2, 1], [3, 0.5]),
         (sd.SDE({"n": "a - b*n"}, {"n": "n/2"}), [2, 1], [3, 0.5]),
         (sd.SDE({"n": "r*n*(1 - n/K)"}, {"n": "n/2"}), [20, 1], [30, 0.5]),
         (sd.SDE({"n": "h*n*log(K/n)"}, {"n": "n/2"}), [1, 20], [0.5, 30]),

@@ -63,6 +63,8 @@ def test_the_standard_laws_have_closed_forms(sde, values, law):
         (sd.SDE({"n": "r*n*(1 - (n/K)^h)"}, {"n": "n"}), {"r": 2, "K": 5, "h": 1.5}),
         (sd.SDE({"n": "m + n*(r - n)"}, {"n": "n"}), {"m": 0.5, "r": 1.2}),
         (sd.SDE({"n": "a - b*n"}, {"n": "sqrt(n*(1 + n))"}), {"a": 1, "b": 2}),
+        (sd.SDE({"x": "2 - x - a"}, {"x": "sqrt(2 - x)"}), {"a": 1.5}),
+        (sd.SDE({"n": "a - n"}, {"n": "sqrt(max(n, 0))"}, domain=HALF_LINE), {"a": 1.5}),
         (sd.SDE({"x": "-a*x^3"}, {"x": 1}), {"a": 2}),
         (sd.SDE({"x": "a - x"}, {"x": "sqrt((x + 1)*(3 - x))"}), {"a": 0.5}),
         (sd.langevin(sd.birth_death({"n": ("m", "d*n")})), {"m": 3, "d": 0.5}),
@@ -75,7 +77,8 @@ def test_a_closed_normaliser_is_the_integral_of_a_kernel_without_flux(sde, value
     (x,), bounds = sde.states, map(float, result.domain[sde.states[0]])
     total = integrate.quad(sp.lambdify(x, fixed.kernel), *bounds, limit=200)[0]
     assert float(fixed.normalization) == pytest.approx(total, rel=1e-6)
-    assert carries_no_flux(sde.subs(values), fixed.kernel)
+    inside = sde.rewritten(lambda e: e.xreplace({sp.Max(x, 0): x}))
+    assert carries_no_flux(inside.subs(values), fixed.kernel)
 
 
 def test_the_island_normaliser_is_the_1f1_form_of_the_paper():
@@ -172,6 +175,11 @@ def test_values_that_break_a_condition_are_refused_or_flagged():
         sd.stationary(ISLAND).subs({"m": -1})
     with pytest.warns(sd.SymderivWarning, match="not normalisable"):
         sd.stationary(sd.SDE({"x": "a*x"}, {"x": 1}, parameters={"a": 1}))
+
+
+def test_no_condition_is_guessed_where_an_exponent_decides_it():
+    result = sd.stationary(sd.SDE({"n": "a - b*n"}, {"n": "n^g"}, domain=HALF_LINE))
+    assert not result.conditions and "not been proved" in str(result)
 
 
 def test_the_domain_is_the_side_that_the_drift_keeps():

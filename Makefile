@@ -9,7 +9,7 @@ demo: .venv/installed
 	$(BIN)/symderiv derive examples/logistic.toml
 	$(BIN)/symderiv derive examples/logistic.toml --latex -o demo/logistic.tex
 	$(BIN)/symderiv emit examples/logistic.toml -o demo/logistic.py
-	$(BIN)/symderiv simulate examples/logistic.toml --times 0:10:101 --paths 100 --seed 1 -o demo/logistic.csv
+	$(BIN)/symderiv simulate examples/logistic.toml --paths 100 --seed 1 -o demo/logistic.csv
 	$(BIN)/symderiv report examples/logistic.toml -o demo/logistic.html
 	@echo "Wrote LaTeX, a Numba module, paths and a report to demo/. Open demo/logistic.html."
 
@@ -23,7 +23,7 @@ lint: .venv/installed-test
 	$(BIN)/lint-imports
 
 bench: .venv/installed-bench
-	for name in ensembles shapes moments dme evolution traits; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in ensembles shapes moments dme evolution traits sbml; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

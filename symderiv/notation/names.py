@@ -121,11 +121,11 @@ def verbatim_latex(name: str) -> str:
 def latex_name(name: str) -> str:
     """`lambda`, `μ`, `n1`, `n_local` and `mRNA` as a paper would set them."""
     if moment := re.fullmatch(r"(E|D|Var|Cov|M)([0-9]*)\[(.+)\]", name):
-        inner = ", ".join(map(_latex_monomial, moment[3].split(",")))
+        mark = r"\delta " * (moment[1] == "D")  # a deviation from the deterministic path
+        inner = ", ".join(_latex_monomial(part, mark) for part in moment[3].split(","))
         level = f"_{{{moment[2]}}}" * bool(moment[2])
         if moment[1] in ("E", "D"):
-            delta = r"\delta " * (moment[1] == "D")
-            return rf"\langle {delta}{inner} \rangle{level}"
+            return rf"\langle {inner} \rangle{level}"
         return rf"\operatorname{{{moment[1]}}}{level}[{inner}]"
     if len(name) > 1 and name.endswith("*"):
         return "{" + latex_name(name[:-1]) + "^{*}}"
@@ -154,7 +154,7 @@ def _letter(word: str) -> str | None:
     return word if len(word) == 1 and word.isascii() else None
 
 
-def _latex_monomial(text: str) -> str:
+def _latex_monomial(text: str, mark: str) -> str:
     factors = []
     for factor in text.split("*"):
         base, _, power = factor.partition("^")
@@ -163,5 +163,5 @@ def _latex_monomial(text: str) -> str:
             if re.fullmatch("[0-9]+", power)
             else latex_name(factor)
         )
-        factors.append(raised)
+        factors.append(mark + raised)
     return r"\,".join(factors)

@@ -13,7 +13,7 @@ import numpy as np
 import sympy as sp
 
 from symderiv.errors import ModelError, SimulationError, unknown
-from symderiv.notation.names import TIME, fresh_symbol, match_name, name_of
+from symderiv.notation.names import TIME, fresh_symbol, match_name, name_of, spelled_out
 from symderiv.notation.printers import formula_text
 from symderiv.systems.declarations import mapping
 from symderiv.systems.system import System
@@ -62,10 +62,11 @@ class Bound(Generic[S]):
 
     @property
     def attrs(self) -> dict[str, Any]:
-        """Each value under its name, and all as JSON: a netCDF file holds no dict."""
+        """Each value under its name, and all as JSON: netCDF takes no dict and no Greek name."""
         shown: dict[str, Any] = {k: v for k, v in self.values.items() if k not in self.hidden}
         shown |= {name: formula_text(formula) for name, formula in self.formulas.items()}
-        flat = {name: value for name, value in shown.items() if name not in _RUN_ATTRIBUTES}
+        plain = {spelled_out(name): value for name, value in shown.items()}
+        flat = {k: v for k, v in plain.items() if k.isascii() and k not in _RUN_ATTRIBUTES}
         return flat | {"parameters": json.dumps(shown, ensure_ascii=False)}
 
     def number(self, formula: Value, what: str, t: float = 0.0, **known: float) -> float:

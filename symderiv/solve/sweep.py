@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from symderiv.errors import SimulationError
-from symderiv.notation.names import match_name, name_of
+from symderiv.notation.names import match_name, name_of, spelled_out
 from symderiv.solve.executors import as_executor, in_order
 from symderiv.solve.request import Request
 from symderiv.systems.declarations import mapping
@@ -70,7 +70,8 @@ def _joined(results: list[xr.Dataset], axes: dict[str, Any], shape: tuple[int, .
     attrs = {
         key: value
         for key, value in first.attrs.items()
-        if key not in axes and all(np.array_equal(r.attrs.get(key, ""), value) for r in results)
+        if key not in map(spelled_out, axes)
+        and all(np.array_equal(r.attrs.get(key, ""), value) for r in results)
     }
     if "dt" in first.attrs and "dt" not in attrs:
         attrs["dt"] = [result.attrs["dt"] for result in results]

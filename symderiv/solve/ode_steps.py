@@ -131,8 +131,8 @@ class Stepper:
         """Its clock starts at 0, so that a fast transient at a late time can be resolved."""
         problem = self.problem
         extra = {}
-        if problem.jacobian and problem.method in _IMPLICIT:
-            extra["jac"] = lambda s, y: finite_jacobian(problem, self._clamped(t + s), y)
+        if problem.method in _IMPLICIT:
+            extra["jac"] = lambda s, y: self._jacobian(t + s, y)
         return getattr(integrate, problem.method)(
             lambda s, y: self._slope(t + s, y),
             0.0,
@@ -144,6 +144,14 @@ class Stepper:
             atol=self.atol,
             **extra,
         )
+
+    def _jacobian(self, t: float, x: np.ndarray) -> np.ndarray:
+        """Pivoting would leak rounding errors into a species that is absent, and it could invade.
+
+        With only the diagonal of its column left, a state that is exactly zero stays so.
+        """
+        matrix = finite_jacobian(self.problem, self._clamped(t), x)
+        return np.where((x != 0) | np.eye(len(x), dtype=bool), matrix, 0.0)
 
     def _clamped(self, t: float) -> float:
         return min(max(t, self._inside[0]), self._inside[1])

@@ -175,3 +175,18 @@ def test_a_start_at_zero_is_no_trough():
 def test_growth_from_a_tiny_seed():
     values = final({"c": "0", "x": "1e-30*c + x"}, {"c": 1, "x": 0}, 70)
     assert values[1] == pytest.approx(1e-30 * math.exp(70), rel=1e-7)
+
+
+@pytest.mark.parametrize("method", ["LSODA", "BDF", "Radau"])
+def test_an_absent_invader_stays_absent(method):
+    """The least rounding error in I or E would start an epidemic."""
+    rhs = {
+        "I": "3*E - I",
+        "E": "7*S*I - 3*E",
+        "S": "1e4*(1.3 + sin(t) - S) - 7e5*S*I + 1.1e5*R",
+        "R": "3e4*I + 7e5*E + S/3 - 1e3*R",
+    }
+    assert final(rhs, {"I": 0, "E": 0, "S": 1, "R": 0.1}, 10, method=method, rtol=1e-6)[:2] == [
+        0,
+        0,
+    ]

@@ -17,9 +17,11 @@ _INTERFACE = {
     "birth_death": "systems.builders",
     "reactions": "systems.builders",
     "JumpProcess": "systems.jump",
+    "Family": "systems.family",
     "SDE": "systems.sde",
     "ODE": "systems.ode",
     "load": "formats.load",
+    "save": "formats.load",
     # Equations
     "master_equation": "derive.master",
     "kramers_moyal": "derive.master",
@@ -30,17 +32,59 @@ _INTERFACE = {
     "ito": "derive.ito",
     "to_ito": "derive.ito",
     "to_stratonovich": "derive.ito",
-    # Moments and expansions
+    # Moments, expansions and the master equation's solution
+    "moments": "derive.moments",
+    "Closure": "derive.moment_algebra",
+    "linear_noise": "derive.van_kampen",
+    "van_kampen": "derive.van_kampen",
+    "fixed_points": "solve.fixed_points",
+    "stationary_covariance": "solve.stationary_noise",
+    "power_spectrum": "solve.stationary_noise",
+    "solve_master": "solve.master",
+    "stationary_distribution": "solve.long_run",
+    "quasi_stationary": "solve.long_run",
+    "extinction": "solve.long_run",
     # Stationary densities and dynamic maximum entropy
-    # Evolution and random environments
+    "stationary": "derive.stationary",
+    "dme": "derive.dme",
+    "solve_fokker_planck": "solve.fokker_planck",
+    "relative_entropy": "solve.relative_entropy",
+    # Evolution
     "frequencies": "derive.frequencies",
+    "price": "derive.price",
+    "slow_manifold": "derive.slow_manifold",
+    "fixation": "derive.fixation",
+    "absorption_time": "derive.fixation",
+    # Random environments
+    "branching": "derive.branching",
+    "environmental_noise": "derive.environmental_noise",
+    "transition_law": "derive.transition",
+    "lamperti": "derive.lamperti",
+    "DiscreteGompertz": "systems.discrete_gompertz",
+    "discrete_gompertz": "derive.gompertz",
+    "ornstein_uhlenbeck": "derive.gompertz",
+    "gompertz": "derive.gompertz",
+    "stability": "derive.stability",
+    "palacios_minin": "derive.palacios_minin",
+    "offspring_chain": "derive.offspring",
+    "sample_offspring": "solve.offspring",
     # Quantitative traits
+    "trait_model": "systems.trait_builder",
+    "functional_derivative": "derive.traits.statistics",
+    "reaction_diffusion": "derive.traits.small_steps",
+    "adaptive_dynamics": "derive.traits.adaptive",
+    "gradient_dynamics": "derive.traits.adaptive",
+    "spectrum": "derive.traits.spectrum",
+    "discretize": "derive.traits.cells",
     # Code and numbers
     "lambdify": "codegen.emit",
     "emit": "codegen.emit",
     "simulate": "solve.simulate",
-    # Documents
+    # Comparisons, figures and documents
     "latex": "systems.result",
+    "compare": "report.compare",
+    "plot": "report.plot",
+    "report": "report.document",
     # Errors
     "SymderivError": "errors",
     "ModelError": "errors",
@@ -48,24 +92,24 @@ _INTERFACE = {
     "SimulationError": "errors",
     "SymderivWarning": "errors",
 }
-for _topic in ["models", "moments", "dme", "evolution", "environments", "traits", "sbml", "report"]:
-    _INTERFACE |= import_module(f"symderiv._names_{_topic}").NAMES
 __all__ = list(_INTERFACE)
 
 
-class _Package(ModuleType):
-    def __getattr__(self, name: str) -> Any:
-        if name not in _INTERFACE:
-            raise AttributeError(f"module 'symderiv' has no attribute {name!r}")
-        return getattr(import_module(f"symderiv.{_INTERFACE[name]}"), name)
+def __getattr__(name: str) -> Any:
+    if name not in _INTERFACE:
+        raise AttributeError(f"module 'symderiv' has no attribute {name!r}")
+    return getattr(import_module(f"symderiv.{_INTERFACE[name]}"), name)
 
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+class _Package(ModuleType):
     def __setattr__(self, name: str, value: Any) -> None:
         # Importing the folder symderiv.report must not hide the function sd.report.
         if not (name in _INTERFACE and isinstance(value, ModuleType)):
             super().__setattr__(name, value)
-
-    def __dir__(self) -> list[str]:
-        return [*__all__, "__version__"]
 
 
 sys.modules[__name__].__class__ = _Package

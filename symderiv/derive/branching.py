@@ -92,7 +92,7 @@ def branching(
         noise=sp.ImmutableMatrix([[entry for entry in columns if entry != 0] or [0]]),
         demographic_columns=int(columns[0] != 0),
         initial=Frozen({k: v / n if z in starts else v for k, v in frame.initial.items()}),
-        origin=Step("Diffusion limit", law, tuple(assumptions), ("Ponciano",)),
+        origin=Step("Diffusion limit", law, tuple(assumptions), ("Ponciano 2018",)),
         notes=notes,
     )
 

@@ -57,7 +57,7 @@ def environmental_noise(
     names = ", ".join(map(str, noisy))
     assumptions = (f"White noise is added to {names} in the drift.", _MEANINGS[calculus])
     return EnvironmentalSDE._of(
-        **sde.handed_down(Step("Environmental noise", sde, assumptions, ("Ponciano",))),
+        **sde.handed_down(Step("Environmental noise", sde, assumptions, ("Ponciano 2018",))),
         drift=drift,
         noise=sp.ImmutableMatrix(own.row_join(added)),
         simplex=sde.simplex,

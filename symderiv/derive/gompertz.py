@@ -56,7 +56,7 @@ def _in_coordinates(sde: SDE, linear: Linear, title: str, *assumptions: str) -> 
         taken.append(state if own == state else fresh_symbol(wish, taken))
         start[taken[-1]] = own
     logs = [f"{new} = {formula_text(own)}." for new, own in start.items() if own != new]
-    fields = sde.handed_down_as(Step(title, sde, (*logs, *assumptions), ("Ponciano",)), start)
+    fields = sde.handed_down_as(Step(title, sde, (*logs, *assumptions), ("Ponciano 2018",)), start)
     pairs = zip(sde.states, start.items(), strict=True)
     outputs = {s.name: s - sp.exp(own) + sp.exp(new) for s, (new, own) in pairs if own != s}
     return fields | {"outputs": Frozen(outputs)}
@@ -78,7 +78,7 @@ def ornstein_uhlenbeck(model: DiscreteGompertz | SDE) -> SDE:
         assumption = (
             "B has no eigenvalue that is zero or negative; its principal logarithm is taken."
         )
-        step = Step("Ornstein-Uhlenbeck process", model, (assumption,), ("Ponciano",))
+        step = Step("Ornstein-Uhlenbeck process", model, (assumption,), ("Ponciano 2018",))
         fields = model.handed_down(step)
         fields["constant"] = model.constant | {p.name for p in model.parameters}
     drift = (a * sp.Matrix(fields["states"]) + c).applyfunc(lambda e: tidy(e, fields["states"]))

@@ -56,7 +56,7 @@ def ito(
         "Itô transform",
         source,
         (f"{listed}, a smooth and invertible map.",),
-        ("Ponciano",),
+        ("Ponciano 2018",),
         Frozen({named[new]: function for new, function in forward.items()}),
         Frozen({s: backward.get(s, s).xreplace(hidden | named) for s in source.states}),
     )

@@ -44,7 +44,7 @@ def palacios_minin(
         {first: -sp.log(ceiling * size - 1)} | same,
     )
     assert prior.origin
-    references = ("Palacios and Minin 2013", "Ponciano")
+    references = ("Palacios and Minin 2013", "Ponciano 2018")
     return prior._with(
         origin=replace(prior.origin, title="Palacios-Minin prior", references=references)
     )

@@ -60,10 +60,10 @@ WORKS = {
         "onto a manifold by large drift: a constructive approach with examples from theoretical "
         "biology. Journal of Physics A 50, 415601."
     ),
-    "Ponciano": (
-        "Ponciano JM. A parametric interpretation of Bayesian nonparametric inference from gene "
-        "genealogies: linking ecological, population genetics and evolutionary processes. "
-        "Manuscript."
+    "Ponciano 2018": (
+        "Ponciano JM (2018). A parametric interpretation of Bayesian nonparametric inference from "
+        "gene genealogies: linking ecological, population genetics and evolutionary processes. "
+        "Theoretical Population Biology 122, 128–136."
     ),
     "Singh and Hespanha 2011": (
         "Singh A, Hespanha JP (2011). Approximate moment dynamics for chemically reacting "

@@ -1,3 +1,0 @@
-"""Public names, and the modules that hold them."""
-
-NAMES: dict[str, str] = {}

@@ -185,7 +185,7 @@ def _dataset(problem: Problem, runs: dict[str, Run], reference: str) -> xr.Datas
         errors = (abs(values - truth) / scale).max("time", skipna=False)
         if reference:
             others = data["approximation"] != reference
-            se = np.hypot(se, se.sel(approximation=reference, drop=True) * others)
+            se = (se**2 + se.sel(approximation=reference, drop=True) ** 2 * others) ** 0.5
         data[f"{moment}_error_by_state"] = errors
         data[f"{moment}_error"] = errors.max("state", skipna=False)
         data[f"{moment}_sampling_error"] = (se / scale).max(["state", "time"], skipna=False)
@@ -207,7 +207,7 @@ def _scales(problem: Problem, data: xr.Dataset, reference: str) -> dict[str, Any
     mean, variance = largest["means"], largest["variances"].fillna(0)
     model = problem.model
     signed = np.array([not model.bounds(state)[0].is_nonnegative for state in model.states])
-    mean = np.maximum(mean, np.sqrt(variance) * (signed & isinstance(model, SDE)))
+    mean = mean.clip(min=variance**0.5 * (signed & isinstance(model, SDE)))
     mean = mean.where(mean > 0, 1.0)
     # A state that never varies has a variance of rounding errors, which is no scale.
     return {"mean": mean, "variance": variance.where(variance > 1e-24 * mean**2, mean**2)}

@@ -62,7 +62,7 @@ def report(
         outline.add(result)
     if alone:
         outline.add_usual_chain(results[0], problem, seconds)
-    outline.symbols = symbol_table(outline.sections, shown_values(root, values, initial))
+    outline.symbols = symbol_table(outline.sections, shown_values(results[-1], values, initial))
     if not figures:
         outline.run_notes.clear()
     elif problem is not None:

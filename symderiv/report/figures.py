@@ -51,14 +51,8 @@ def add_pictures(outline: Outline, problem: Problem, seed: int, seconds: float) 
 
 
 def _add_run(outline: Outline, problem: Problem, seed: int, seconds: float) -> None:
-    system, what = problem.model, "The solution"
+    system, what = _affordable(problem, seconds)
     noisy = isinstance(system, JumpProcess | SDE)
-    if noisy:
-        what = "exact paths" if isinstance(system, JumpProcess) else "paths of the SDE"
-        if attempt(partial(refuse_long, problem, system, seconds / 100), seconds).remarks:
-            system, what = attempt(partial(langevin, system), seconds).value, "paths of the SDE"
-            if system is None:
-                system, what = problem.model, "exact paths"
     paths = PATHS if noisy else 1
     outcome = attempt(partial(problem.run, system, paths=paths, seed=seed), seconds)
     if (run := outcome.value) is None:
@@ -68,10 +62,8 @@ def _add_run(outline: Outline, problem: Problem, seed: int, seconds: float) -> N
     names = problem.names[:10]
     some = f" The first {len(names)} states are shown." * (len(problem.names) > len(names))
     if not noisy:
-        caption = "The density over trait and time." if isinstance(system, TraitSystem) else ""
-        plain = type(system) is ODE
-        draw = partial(_single, run, names if plain else None)
-        _add(outline, "run", draw, caption or f"A run over time.{some}", seconds)
+        draw = partial(_single, run, names if type(system) is ODE else None)
+        _add(outline, "run", draw, what + some, seconds)
         return
 
     def over_time(figure: Figure) -> None:
@@ -99,6 +91,23 @@ def _add_run(outline: Outline, problem: Problem, seed: int, seconds: float) -> N
     _add(outline, "distribution", at_the_end, caption, seconds)
 
 
+def _affordable(problem: Problem, seconds: float) -> tuple[Any, str]:
+    """The system to run for a figure, and words for its paths."""
+    model = problem.model
+    if isinstance(model, TraitSystem):
+        return model, "The density over trait and time."
+    if not isinstance(model, JumpProcess):
+        return model, "paths of the SDE" if isinstance(model, SDE) else "A run over time."
+    if problem.has_fractional_counts:
+        limit = attempt(partial(mean_field, model), seconds).value
+        return limit or model, "The deterministic limit."
+    if attempt(partial(refuse_long, problem, model, seconds / 100), seconds).remarks:
+        sde = attempt(partial(langevin, model), seconds).value
+        if sde is not None:
+            return sde, "paths of the SDE"
+    return model, "exact paths"
+
+
 def _single(run: Any, states: Any, figure: Figure) -> None:
     plot(run, figure.subplots(), states=states)
 
@@ -123,6 +132,12 @@ def add_comparison(outline: Outline, problem: Problem, seed: int, seconds: float
     result = problem.model
     judged = isinstance(result, DistributionODE | MaxEntSystem)
     if (model := _model_behind(result)) is None:
+        return
+    if problem.has_fractional_counts:
+        outline.run_notes.append(
+            "The initial values are not whole counts, so there is no noise to compare. Load a "
+            "model in concentrations with a size."
+        )
         return
     options: dict[str, Any] = {"methods": [result] if judged else None, "max_seconds": seconds}
     work = partial(compare, model, problem.times, problem.parameters, problem.initial, seed=seed)

@@ -32,7 +32,6 @@ MASTER, EXACT, DENSITY, PATHS = "master equation", "exact simulation", "Fokker-P
 LIMIT, DME = "deterministic limit", "DME"
 EXPANSIONS = ("linear noise", "EMRE", "IOS")
 _MOST_STATES = 300_000
-_TINY_VALUES = "could be followed only to an absolute error"
 Run = Outcome[xr.Dataset]
 
 
@@ -77,10 +76,7 @@ class Methods:
         return run(lambda: system)
 
     def solved(self, derive: Callable[[], Any]) -> Run:
-        run = attempt(lambda: self._solve(derive()), self.seconds)
-        # Errors are relative to a state's largest value, so its tiniest values do not matter.
-        remarks = tuple(text for text in run.remarks if _TINY_VALUES not in text)
-        return dataclasses.replace(run, remarks=remarks)
+        return attempt(lambda: self._solve(derive()), self.seconds)
 
     def sampled(self, derive: Callable[[], Any]) -> Run:
         def prepare() -> Any:

@@ -82,7 +82,7 @@ def draw_flow(ax: Any, system: Any, options: Options) -> None:
     places = [[float(point[state]) for state in pair] for point in points]
     given = options.limits is not None
     limits = read_limits(options.limits, 2) if given else _window(bound, pair, places)
-    axes = [np.linspace(*ends, 121) for ends in limits]
+    axes = [np.linspace(low, high, 121) for low, high in limits]
     grids = np.meshgrid(*axes)
     field = evaluate(bound, speeds, held | dict(zip(pair, grids, strict=True)), options)
     field = np.ma.masked_invalid(field)

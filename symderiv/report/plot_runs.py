@@ -41,7 +41,7 @@ def draw_mean(ax: Any, run: xr.Dataset, options: Options, suffix: str = "") -> N
         raise ModelError("A record of events has no common times. Simulate with keep='paths'.")
     names, times, meaning = choose(options.states, series_names(run)), run["time"].values, ""
     for name in names:
-        band = None
+        band: Any = None
         if f"E[{name}]" in run:
             mean = run[f"E[{name}]"].values
             if f"Var[{name}]" in run:

@@ -63,6 +63,15 @@ class Problem:
         ):
             bound.start(self.initial, self.times[0])
 
+    @property
+    def has_fractional_counts(self) -> bool:
+        """Whether a jump process starts from amounts that are no counts, such as moles."""
+        if not isinstance(self.model, JumpProcess):
+            return False
+        start = bind(self.model, self.parameters, self.initial).start(self.initial, self.times[0])
+        counts = start[[state not in self.model.real_states for state in self.model.states]]
+        return not np.allclose(counts, counts.round(), rtol=1e-9, atol=0)
+
     def run(self, system: Any, times: Any = None, **options: Any) -> xr.Dataset:
         times = self.times if times is None else times
         return simulate(system, times, self.parameters, self.initial, progress=False, **options)

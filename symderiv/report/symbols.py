@@ -13,6 +13,7 @@ from symderiv.systems.distribution import DistributionODE
 from symderiv.systems.family import Family
 from symderiv.systems.jump import JumpProcess
 from symderiv.systems.maxent import MaxEntSystem
+from symderiv.systems.result import Substitution
 from symderiv.systems.sde import SDE
 from symderiv.systems.system import System
 from symderiv.systems.trait import TraitSystem
@@ -50,10 +51,14 @@ def symbol_table(
     return rows
 
 
-def shown_values(model: Any, parameters: Mapping[Any, Any], initial: Any) -> dict[str, str]:
-    """The given values over the defaults, as text."""
+def shown_values(result: Any, parameters: Mapping[Any, Any], initial: Any) -> dict[str, str]:
+    """The given values over those of `subs`, over the defaults, as text."""
+    model, *later = result.history()
     given = {**parameters, **(initial if isinstance(initial, Mapping) else {})}
     values = {**getattr(model, "defaults", {}), **getattr(model, "initial", {})}
+    for step in (made.origin for made in later):
+        if isinstance(step, Substitution):
+            values |= {name_of(key): value for key, value in step.values.items()}
     known = getattr(model, "parameter_names", ())
     for key, value in given.items():
         name = model[key].name if isinstance(model, System) and key in model else name_of(key)

@@ -132,6 +132,7 @@ def test_a_derived_result_gets_its_own_history_in_full(tmp_path):
     assert steps(text) == ["The model", *(step.title for step in made)]
     assert all(assumption in text for step in made for assumption in step.assumptions)
     assert "<img" not in text
+    assert "noise of Y</td><td>1</td>" in text  # and not the default of beta
 
 
 def test_several_results_share_their_steps(tmp_path):
@@ -155,6 +156,11 @@ def test_every_kind_of_model_is_set_both_ways(name, tmp_path):
     assert "Deterministic limit" in steps(text) and "Unexpected" not in text
     for formula in re.findall("<math.*?</math>", text):
         assert not re.search(r"\\|slot\d|&", "".join(ElementTree.fromstring(formula).itertext()))
+
+
+def test_amounts_that_are_no_counts_get_the_deterministic_figure_alone(tmp_path):
+    text = page(sd.reactions("A -> 0 @ 1", initial={"A": 1e-6}), tmp_path)
+    assert text.count("<img") == 1 and "not whole counts" in text
 
 
 def test_a_mean_keeps_its_bar_in_html():

@@ -18,7 +18,7 @@ _WRITERS = {
     "JumpProcess": "jump",
     "SDE": "sde",
     "ODE": "ode",
-    "MaxEntSystem": "dme",
+    "MaxEntSystem": "dme.writer",
     "TraitModel": "traits",
     "FieldEquation": "traits",
 }

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from symderiv.derive.langevin import langevin, mean_flows, noise_directions
-from symderiv.derive.price_rule import BIRTH, DEATH, FITNESS, MUTATION, TURNOVER
+from symderiv.derive.price.rule import BIRTH, DEATH, FITNESS, MUTATION, TURNOVER
 from symderiv.derive.scaling import extensive_part
 from symderiv.errors import DerivationError
 from symderiv.notation.algebra import derivative

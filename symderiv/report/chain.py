@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from symderiv.derive.dme import dme
+from symderiv.derive.dme.equations import dme
 from symderiv.derive.frequencies import frequencies
 from symderiv.derive.ito import to_ito
 from symderiv.derive.langevin import is_population, langevin

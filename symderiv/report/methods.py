@@ -11,7 +11,7 @@ from typing import Any
 import xarray as xr
 
 from symderiv.derive.closures import CLOSURES
-from symderiv.derive.dme import dme
+from symderiv.derive.dme.equations import dme
 from symderiv.derive.langevin import langevin
 from symderiv.derive.mean_field import mean_field
 from symderiv.derive.moments import moments
@@ -21,8 +21,8 @@ from symderiv.notation.names import name_of
 from symderiv.report.problem import Problem
 from symderiv.report.sampling import compile_kernel, refuse_long, sample
 from symderiv.report.time_limit import Outcome, attempt
-from symderiv.solve.fokker_planck import solve_fokker_planck
-from symderiv.solve.master import solve_master
+from symderiv.solve.fokker_planck.solver import solve_fokker_planck
+from symderiv.solve.master.solver import solve_master
 from symderiv.systems.distribution import DistributionODE
 from symderiv.systems.jump import JumpProcess
 from symderiv.systems.maxent import MaxEntSystem
@@ -47,7 +47,12 @@ class Methods:
     first: xr.Dataset | None = None
 
     def __post_init__(self) -> None:
-        for solver in ("ode", "moments", "dme", "ensembles"):  # imports are not run time
+        for solver in (
+            "ode.solver",
+            "moments",
+            "dme",
+            "ensembles.solver",
+        ):  # imports are not run time
             import_module(f"symderiv.solve.{solver}")
 
     def known(self) -> dict[str, Callable[[], Run]]:

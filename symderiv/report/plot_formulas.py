@@ -21,7 +21,7 @@ from symderiv.report.plot_parts import (
 )
 from symderiv.report.time_limit import attempt
 from symderiv.solve.fixed_points import fixed_points
-from symderiv.solve.fokker_planck import solve_fokker_planck
+from symderiv.solve.fokker_planck.solver import solve_fokker_planck
 from symderiv.solve.inputs import Bound, bind
 from symderiv.systems.jump import JumpProcess
 from symderiv.systems.sde import term_label

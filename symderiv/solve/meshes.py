@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from symderiv.codegen.dme_points import GAUSS_POINTS, GAUSS_WEIGHTS, coordinate, locate
+from symderiv.codegen.dme.points import GAUSS_POINTS, GAUSS_WEIGHTS, coordinate, locate
 
 Cluster = tuple[float, float, float]  # centre, width, share of the nodes
 MOST_CLUSTERS = 24

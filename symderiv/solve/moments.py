@@ -12,10 +12,10 @@ from symderiv.derive.closures import CLOSURES
 from symderiv.derive.moments import moments
 from symderiv.errors import DerivationError, SimulationError, warn
 from symderiv.notation.names import name_of
-from symderiv.solve import ode
 from symderiv.solve.inputs import Bound, bind
 from symderiv.solve.moment_start import NEARLY_ZERO, off_zero, read_start
-from symderiv.solve.ode_steps import Stopped
+from symderiv.solve.ode import solver as ode
+from symderiv.solve.ode.steps import Stopped
 from symderiv.solve.request import Request
 from symderiv.systems.declarations import mapping
 from symderiv.systems.distribution import DistributionODE, MomentEquations

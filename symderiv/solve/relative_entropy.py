@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.interpolate import CubicSpline
 from scipy.special import kl_div
 
-from symderiv.codegen.dme_points import coordinate, crossed, locate
+from symderiv.codegen.dme.points import coordinate, crossed, locate
 from symderiv.errors import SimulationError
 from symderiv.solve.meshes import projection, widths
 

@@ -16,9 +16,9 @@ from symderiv.systems.declarations import mapping
 
 # The module whose run(system, request) serves a class and its subclasses.
 _SOLVERS = {
-    "JumpProcess": "ensembles",
-    "SDE": "ensembles",
-    "ODE": "ode",
+    "JumpProcess": "ensembles.solver",
+    "SDE": "ensembles.solver",
+    "ODE": "ode.solver",
     "DistributionODE": "moments",
     "MaxEntSystem": "dme",
     "OffspringChain": "offspring",

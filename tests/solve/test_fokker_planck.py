@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, linalg, stats
 
 import symderiv as sd
-from symderiv.solve.fokker_planck_chain import Lattice
+from symderiv.solve.fokker_planck.chain import Lattice
 
 TIMES = [0, 1, 5, 10, 40]
 BEFORE, AFTER = island(0.05, 0.005, 1), island(0.1, 0.002, 3)

@@ -4,8 +4,8 @@ from networks import DIMERISATION, IMMIGRATION, LOGISTIC
 from scipy import linalg, stats
 
 import symderiv as sd
-from symderiv.solve.master_chain import Chain
-from symderiv.solve.master_space import Space
+from symderiv.solve.master.chain import Chain
+from symderiv.solve.master.space import Space
 
 
 def test_immigration_and_death_is_poisson_at_every_time():

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import symderiv as sd
-from symderiv.solve.ode import integrate
+from symderiv.solve.ode.solver import integrate
 
 
 def final(rhs, initial, end, **options):

@@ -9,7 +9,7 @@ import sympy as sp
 from symderiv.derive import langevin as listed_langevin
 from symderiv.derive import mean_field as listed_mean_field
 from symderiv.derive.families.limits import extensive_rate
-from symderiv.derive.price_display import free_name
+from symderiv.derive.price.display import free_name
 from symderiv.errors import DerivationError, warn
 from symderiv.notation.index_display import shown
 from symderiv.notation.indices import indices_of, label_of, plain_symbols, read_entry

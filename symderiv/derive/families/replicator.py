@@ -15,7 +15,7 @@ from symderiv.derive.families.equations import (
     require_process,
     rescaling,
 )
-from symderiv.derive.price_display import accented, free_name
+from symderiv.derive.price.display import accented, free_name
 from symderiv.errors import DerivationError
 from symderiv.notation.indices import indices_of, label_of
 from symderiv.notation.names import symbol

@@ -9,8 +9,8 @@ from symderiv.derive.differential import smooth
 from symderiv.derive.families.equations import at_entry, langevin, limit_rates
 from symderiv.derive.families.replicator import the_types
 from symderiv.derive.population import Channel, Column, Population, along, drift_of
-from symderiv.derive.price_equations import RATES, price_equations, rate_called
-from symderiv.derive.price_rule import BIRTH, DEATH, FITNESS, MUTATION, TURNOVER
+from symderiv.derive.price.equations import RATES, price_equations, rate_called
+from symderiv.derive.price.rule import BIRTH, DEATH, FITNESS, MUTATION, TURNOVER
 from symderiv.errors import DerivationError, ModelError, unknown
 from symderiv.notation.cases import Cases
 from symderiv.notation.index_display import look_of, shown, subscripted

@@ -1,0 +1,134 @@
+"""The module of a DME system: its formulas, and the quadrature that integrates them."""
+
+import ast
+import inspect
+from functools import cache
+from typing import Any
+
+import sympy as sp
+
+from symderiv.codegen.context import Context, refuse_options
+from symderiv.codegen.dme import (
+    breaks,
+    flow,
+    grid,
+    paths,
+    points,
+    walls,
+    window,
+)
+from symderiv.codegen.dme.distances import Writer, switches
+from symderiv.codegen.render import render
+from symderiv.notation.algebra import derivative
+from symderiv.notation.names import TIME
+from symderiv.notation.printers import formula_text
+from symderiv.systems.maxent import Factor, MaxEntSystem, force_placeholder, value_before
+
+_RUNTIME = (points, window, grid, walls, breaks, flow, paths)
+
+
+def source(system: MaxEntSystem, target: str, **options: Any) -> str:
+    """Both targets give one NumPy module: its work is in matrix products, not in loops."""
+    refuse_options(options, ())
+    writer = Writer(system.parameters)
+    factors = [_factor(writer, factor, k) for k, factor in enumerate(system.factors)]
+    groups = []
+    for k, (rows, members) in enumerate(system.groups):
+        forces = [system.forces[row] for row in rows]
+        flips = switches(forces)
+        timed = any(force.has(TIME) for force in forces)
+        groups.append(
+            {
+                "rows": rows,
+                "factors": "".join(f"FACTORS[{member}], " for member in members).strip(),
+                "forces": writer.function(f"forces_{k}", "t, p", forces),
+                "switches": writer.function(f"switches_{k}", "t, p", flips) if timed else None,
+            }
+        )
+    _conversions(writer, system)
+    return render(
+        "dme.py.j2",
+        **Context(system, "numpy").header(),
+        functions={},
+        runtime=_runtime(),
+        formulas=writer.sources,
+        factors=factors,
+        groups=groups,
+        forces=list(system.force_names),
+        variables=[variable.name for variable in system.variables],
+        observables=[formula_text(a, system.variables) for a in system.observables],
+    )
+
+
+def _factor(writer: Writer, factor: Factor, k: int) -> dict[str, Any]:
+    states, domain = factor.states, dict(zip(factor.states, factor.domain, strict=True))
+
+    def gradients(functions: Any) -> list[sp.Expr]:
+        slopes = (derivative(function, state) for function in functions for state in states)
+        return [slope.replace(sp.DiracDelta, lambda *_: sp.S.Zero) for slope in slopes]
+
+    def write(name: str, formulas: Any) -> str:
+        return writer.at_points(f"{name}_{k}", formulas, domain)
+
+    uphill, size = gradients([factor.base]), len(states)
+    spreading = [
+        sp.Add(
+            *(
+                gradients([push])[j] + push * uphill[j]
+                for j, push in zip(range(size), row, strict=True)
+            )
+        )
+        for row in factor.pushes.tolist()
+    ]
+    others = factor.substitutes if any(map(any, factor.poles)) else None
+    local = {force_placeholder(row): f"alpha[{j}]" for j, row in enumerate(factor.rows)}
+    return {
+        "states": tuple(state.name for state in states),
+        "rows": factor.rows,
+        "poles": [[float(order) for order in orders] for orders in factor.poles],
+        "functions": [
+            writer.function(f"bounds_{k}", "p", [end for pair in factor.domain for end in pair]),
+            write("terms", [factor.base, *factor.observables]),
+            write("matched", [*factor.matched, *gradients(factor.matched)]),
+            "None" if others is None else write("substitutes", [*others, *gradients(others)]),
+            write("pushes", factor.pushes),
+            write("changes", [*spreading, *gradients(factor.observables)]),
+            writer.function(f"shapes_{k}", "alpha, p", factor.shapes + factor.tails, local),
+        ],
+    }
+
+
+def _conversions(writer: Writer, system: MaxEntSystem) -> None:
+    """Between parameters, states and the forces alpha in which the equations are integrated."""
+    count = len(system.forces)
+    alpha = {force_placeholder(k): f"alpha[{k}]" for k in range(count)}
+    speeds = {force: sp.Symbol(f"rate of {force}") for force in alpha}
+    before = {value_before(name): f"before[{k}]" for k, name in enumerate(system.force_names)}
+    chained = [
+        sp.Add(*(state.diff(force) * speeds[force] for force in state.free_symbols & alpha.keys()))
+        for state in system.from_forces
+    ]
+    rates = {speed: f"rates[{k}]" for k, speed in enumerate(speeds.values())}
+    states = {state: f"x[{k}]" for k, state in enumerate(system.states)}
+    writer.function("present_values", "t, p", system.force_values)
+    writer.function("forces_before", "t, before, p", system.forces_before, before)
+    writer.function("forces_of_states", "x, p", system.effective_forces, states)
+    writer.function("states_of_forces", "alpha, p", system.from_forces, alpha)
+    writer.function("rates_of_states", "alpha, rates, p", chained, alpha | rates)
+
+
+@cache
+def _runtime() -> str:
+    """The source of the runtime's files as one, without their imports of one another."""
+    imports, bodies = set(), []
+    for module in _RUNTIME:
+        text = inspect.getsource(module)
+        tree = ast.parse(text)
+        heads = [node for node in tree.body if isinstance(node, ast.Import | ast.ImportFrom)]
+        imports |= {line for line in map(ast.unparse, heads) if "symderiv" not in line}
+        title = (ast.get_docstring(tree) or "").splitlines()[0]
+        body = "\n".join(text.splitlines()[heads[-1].end_lineno :])
+        bodies.append(f"# {title}\n{body}")
+    imports -= {"import math", "import numpy as np", "from typing import Any"}  # said elsewhere
+    ordered = sorted(imports, key=lambda line: ("scipy" in line, line[0] == "f", line))
+    return "\n\n\n".join(["\n".join(ordered), *bodies])

@@ -1,0 +1,1 @@
+"""Dynamic maximum entropy."""

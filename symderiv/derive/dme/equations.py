@@ -1,0 +1,250 @@
+"""Dynamic maximum entropy (Bod'ová, Szép and Barton 2021).
+
+The density is taken to be stationary at all times, but for effective forces alpha*. Those move
+so that the expectations of some functions phi change as the real drift would change them:
+Cov(phi, A) d(alpha*)/dt = E[(real drift - effective drift) . grad phi].
+"""
+
+from collections.abc import Iterable, Sequence
+
+import sympy as sp
+
+from symderiv.derive.dme.boundaries import boundaries, boundary_note
+from symderiv.derive.dme.forces import Observable, choose_forces, decompose, effective
+from symderiv.derive.dme.moments import (
+    MAX_EXPLICIT_FORCES,
+    closed_forms,
+    named_covariance,
+    named_mean,
+    solve_rates,
+)
+from symderiv.derive.kinds import for_every_kind
+from symderiv.derive.langevin import as_sde
+from symderiv.derive.potential import Diffusion, split
+from symderiv.derive.stationary import few
+from symderiv.derive.support import factored, independent_parts
+from symderiv.derive.tails import conditions, ends, margin
+from symderiv.errors import DerivationError, ModelError
+from symderiv.notation.algebra import derivative
+from symderiv.notation.groups import connected
+from symderiv.notation.parser import Formula
+from symderiv.notation.printers import formula_text
+from symderiv.notation.tidy import tidy
+from symderiv.systems.jump import JumpProcess
+from symderiv.systems.maxent import (
+    Covariance,
+    Factor,
+    MaxEntSystem,
+    Mean,
+    force_placeholder,
+    value_before,
+)
+from symderiv.systems.result import Frozen, Step
+from symderiv.systems.sde import SDE
+
+MAX_COUPLED = 3
+MAX_FORCES = 5000
+Column = sp.ImmutableMatrix
+_ASSUMPTIONS = (
+    "At all times the density is the stationary one of some effective forces.",
+    "The expectations of the matched functions change at the rate that this density gives them.",
+    "The noise does not change, and no probability leaves the domain.",
+)
+
+
+@for_every_kind
+def dme(
+    sde: SDE | JumpProcess,
+    forces: Iterable[str] | None = None,
+    *,
+    match: Iterable[Formula] | None = None,
+) -> MaxEntSystem:
+    """The equations of the effective forces, when the parameters named in `forces` change.
+
+    Without `forces`, every parameter that is a coefficient of the drift alone is one. `match`
+    gives one function of the states for each observable, to be matched in their place.
+    """
+    sde = as_sde(sde, "dme")
+    sde.refuse_events("Dynamic maximum entropy")
+    parts = independent_parts(sde)
+    chosen = choose_forces(sde, parts, forces)
+    diffusions = [_diffusion(part) for part in parts]
+    pairs, leftovers = decompose(diffusions, chosen)
+    if not 0 < len(pairs) <= MAX_FORCES:
+        raise DerivationError(f"DME takes 1 to {MAX_FORCES:,} forces, but found {len(pairs):,}.")
+    alpha = [force for force, _ in pairs]
+    states, starred = effective(alpha, chosen, sde.parameter_names)
+    observables = _by_factor([observable for _, observable in pairs], diffusions)
+    matched = None if match is None else _read_match(sde, match, diffusions, observables)
+    factors = tuple(
+        _factor(
+            diffusion, leftovers[k], observables[k], matched[k] if matched else None, alpha, starred
+        )
+        for k, diffusion in enumerate(diffusions)
+    )
+    names = tuple(force.name for force in chosen)
+    step = Step("Dynamic maximum entropy", sde, _ASSUMPTIONS, ("Bod'ová, Szép and Barton 2021",))
+    system = MaxEntSystem._of(
+        states=tuple(states),
+        name=sde.name,
+        defaults=sde.defaults,
+        positive=sde.positive,
+        constant=sde.constant | (frozenset(p.name for p in sde.parameters) - set(names)),
+        origin=step,
+        variables=sde.states,
+        factors=factors,
+        force_names=names,
+        force_values=tuple(chosen),
+        forces=Column(alpha),
+        forces_before=Column(alpha).xreplace({s: value_before(s.name) for s in chosen}),
+        effective_forces=Column(starred),
+        from_forces=Column(list(states.values())),
+        solved=Frozen(),
+    )
+    notes = few([note for diffusion in diffusions for note in diffusion.notes])
+    notes += boundary_note(system, diffusions)
+    return system._with(solved=_solved(system), notes=(*sde.notes, *notes))
+
+
+def _diffusion(part: SDE) -> Diffusion:
+    if len(part.states) > MAX_COUPLED:
+        raise DerivationError(
+            f"DME takes up to {MAX_COUPLED} coupled states, and any number of independent ones, "
+            f"but this model couples {len(part.states)}. Use sd.moments or sd.simulate."
+        )
+    diffusion = Diffusion(part)
+    if diffusion.simplex:
+        raise DerivationError(
+            f"DME needs an interval for each state, but {diffusion.names} are frequencies that "
+            "share one total. Use sd.moments or sd.simulate."
+        )
+    return diffusion
+
+
+def _by_factor(
+    observables: Sequence[Observable], diffusions: Sequence[Diffusion]
+) -> list[dict[int, sp.Expr]]:
+    """For each factor, its share of each observable that it has a share in."""
+    shares: list[dict[int, sp.Expr]] = [{} for _ in diffusions]
+    for index, observable in enumerate(observables):
+        for (k, function), size in observable.items():
+            shares[k][index] = shares[k].get(index, 0) + size * function
+    return [
+        {index: tidy(share, diffusion.states) for index, share in own.items()}
+        for own, diffusion in zip(shares, diffusions, strict=True)
+    ]
+
+
+def _read_match(
+    sde: SDE, match: object, diffusions: Sequence[Diffusion], shares: Sequence[dict[int, sp.Expr]]
+) -> list[dict[int, sp.Expr]]:
+    if isinstance(match, str) or not isinstance(match, Iterable | sp.MatrixBase):
+        raise ModelError(f"match must be a list of formulas, but is {match!r:.80}.")
+    functions = [sde.read(formula, "match") for formula in match]
+    homes: dict[int, set[int]] = {}
+    for k, own in enumerate(shares):
+        for index in own:
+            homes.setdefault(index, set()).add(k)
+    if len(functions) != len(homes):
+        raise DerivationError(
+            f"match has {len(functions)} function(s), but the model has {len(homes)} observable(s)."
+            " Give one for each."
+        )
+    factor_of = {state: k for k, diffusion in enumerate(diffusions) for state in diffusion.states}
+    result = [dict.fromkeys(own, sp.S.Zero) for own in shares]
+    for function in functions:
+        text = formula_text(function, sde.states)
+        if strays := function.free_symbols - {*sde.states, *sde.parameters}:
+            raise ModelError(
+                f"In match: {text} holds {min(map(str, strays))}, which the model lacks."
+            )
+        pieces: dict[int, sp.Expr] = {}
+        for part, size in split(function, sde.states).items():
+            touched = {factor_of[s] for s in part.free_symbols & factor_of.keys()}
+            for k in touched if len(touched) < 2 else [-1]:
+                pieces[k] = pieces.get(k, 0) + size * part
+        fitting = [index for index in sorted(homes) if pieces and pieces.keys() <= homes[index]]
+        if not fitting:
+            raise DerivationError(
+                f"In match: {text} can replace no observable. Each function needs an observable of "
+                "its own in the same states, and may not multiply independent states."
+            )
+        index = min(fitting, key=lambda candidate: len(homes[candidate]))
+        del homes[index]
+        for k, piece in pieces.items():
+            result[k][index] = tidy(piece, diffusions[k].states)
+    return result
+
+
+def _factor(
+    diffusion: Diffusion,
+    leftover: Sequence[sp.Expr],
+    shares: dict[int, sp.Expr],
+    own_match: dict[int, sp.Expr] | None,
+    alpha: Sequence[sp.Expr],
+    starred: Sequence[sp.Expr],
+) -> Factor:
+    states, rows, size = diffusion.states, tuple(shares), len(shares)
+    field = diffusion.field(leftover)
+    diffusion.require_potential(field)
+    base = diffusion.integrate(field) + diffusion.log_weight
+    base = sp.Add(*(tidy(c) * f for f, c in split(base, states).items() if f != 1))
+
+    def log_density(forces: Sequence[sp.Expr]) -> sp.Expr:
+        return base + sp.Add(*(force * shares[i] for force, i in zip(forces, rows, strict=True)))
+
+    def gradient(function: sp.Expr) -> sp.Matrix:
+        return sp.Matrix([derivative(function, state) for state in states])
+
+    conditions(diffusion, log_density([alpha[i] for i in rows]))  # raises if never normalisable
+    observables = list(shares.values())
+    matched = observables if own_match is None else list(own_match.values())
+    pushes = [(diffusion.covariance * gradient(a) / 2).applyfunc(factored) for a in observables]
+    flows = [[gradient(phi).dot(push) for push in pushes] for phi in matched]
+    unforced = diffusion.sde._with(drift=Column(leftover))
+    matrices = [
+        Column(size, size, lambda j, i: named_mean(flows[j][i], states)),
+        Column(size, 1, lambda j, _: named_mean(2 * unforced.generator(matched[j]), states)),
+        Column(size, size, lambda j, i: named_covariance(matched[j], observables[i], states)),
+    ]
+    B, V, C = closed_forms(diffusion, log_density([starred[i] for i in rows]), matrices) or matrices
+    general = log_density([force_placeholder(i) for i in rows])
+    shapes, poles, substitutes = boundaries(diffusion, general, matched, pushes)
+    tails = [margin(general, end) for end in ends(diffusion) if end.place.is_infinite]
+    return Factor(
+        states=states,
+        domain=tuple(diffusion.domain[state] for state in states),
+        rows=rows,
+        base=base,
+        observables=Column(size, 1, observables),
+        pushes=Column(size, len(states), [entry for push in pushes for entry in push]),
+        matched=Column(size, 1, matched),
+        shapes=shapes,
+        poles=poles,
+        tails=tuple(tail for tail in tails if tail is not None and not tail.has(*states)),
+        substitutes=Column(size, 1, substitutes) if own_match is None else None,
+        B=B,
+        V=V,
+        C=C,
+    )
+
+
+def _solved(system: MaxEntSystem) -> Frozen[sp.Symbol, sp.Expr]:
+    """The rates of change of the states, if they can all be written without expectations."""
+    if any(f.B.has(Mean) or f.C.has(Mean, Covariance) for f in system.factors):
+        return Frozen()
+    states = set(system.states)
+    holds = [force.free_symbols & states for force in system.effective_forces]
+    links = [set().union(*(holds[i] for i in factor.rows)) for factor in system.factors]
+    rates: dict[sp.Symbol, sp.Expr] = {}
+    for group in connected(system.states, links):
+        rows = [i for i, held in enumerate(holds) if not held.isdisjoint(group)]
+        if len(rows) > MAX_EXPLICIT_FORCES:
+            return Frozen()
+        now, target = system.effective_forces[rows, :], system.forces[rows, :]
+        B, C = system.B[rows, rows], system.C[rows, rows]
+        found = solve_rates(C * now.jacobian(group), B, target - now, group)
+        if found is None:
+            return Frozen()
+        rates |= zip(group, found, strict=True)
+    return Frozen(rates)

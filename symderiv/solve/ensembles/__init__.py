@@ -1,0 +1,1 @@
+"""Ensembles of jump processes and SDEs, through the generated kernels."""

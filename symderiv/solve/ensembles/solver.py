@@ -1,0 +1,148 @@
+"""Ensembles of jump processes and SDEs: cut into blocks, run, and gather into a Dataset."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from symderiv.codegen.cache import load_module
+from symderiv.errors import SimulationError
+from symderiv.solve.ensembles.blocks import Block, Paths, Run, run_block
+from symderiv.solve.ensembles.plans import plan
+from symderiv.solve.ensembles.results import check_names, dataset
+from symderiv.solve.executors import as_executor, in_order
+from symderiv.solve.memory import check_fits
+from symderiv.solve.progress import Progress
+from symderiv.solve.request import Request
+from symderiv.solve.running_moments import Moments
+from symderiv.systems.jump import JumpProcess
+from symderiv.systems.sde import SDE
+
+_NUMBERS_PER_BLOCK = 2**21
+_MOST_PATHS_PER_BLOCK = 2**15
+
+Task = tuple[Block, Paths | None]
+
+
+def run(system: JumpProcess | SDE, request: Request) -> xr.Dataset:
+    return run_many(system, [request])[0]
+
+
+def run_many(system: JumpProcess | SDE, requests: Sequence[Request]) -> list[xr.Dataset]:
+    """Runs that differ only in their parameters. All their blocks share the workers."""
+    request = requests[0]
+    plans = [plan(system, each) for each in requests]
+    check_names(system, request)
+    _check_memory(system, request, len(requests))
+    size = _block_size(system, request, len(requests))
+    firsts = range(0, request.paths, size)
+    stores = [_store(each.run, request) for each in plans]
+
+    def tasks() -> Iterator[Task]:
+        for each, store in zip(plans, stores, strict=True):
+            for first in firsts:
+                block = Block(each.run, first, min(size, request.paths - first))
+                yield block, store and Paths(*(array[first : first + size] for array in store))
+
+    progress = Progress(request.paths * len(requests), request.progress)
+    schedule = _on_threads if request.executor is None else _on_executor
+    with closing(progress), closing(schedule(tasks(), request, progress)) as results:
+        gathered = [_gather(store, (next(results) for _ in firsts)) for store in stores]
+    return [dataset(system, *each, result) for each, result in zip(plans, gathered, strict=True)]
+
+
+def _check_memory(system: JumpProcess | SDE, request: Request, runs: int) -> None:
+    columns, times = len(system.states) + len(system.outputs), len(request.times)
+    copies = 8.0 * runs * (2 if runs > 1 else 1)
+    if request.keep == "moments":
+        size = (copies + 32 * request.threads) * times * columns**2
+        check_fits(
+            size, f"Covariances of {columns} states at {times:,} times", "Ask for fewer times."
+        )
+    else:
+        check_fits(
+            copies * request.paths * (times * columns + 2),
+            f"A result of {request.paths * runs:,} paths, {times:,} times and {columns} states",
+            "Use keep='moments', or fewer paths or times.",
+        )
+
+
+def _block_size(system: JumpProcess | SDE, request: Request, runs: int) -> int:
+    """Large blocks keep the lanes full; many blocks keep the workers busy."""
+    if request.keep == "paths" and request.executor is None:
+        workers = -(-request.threads // runs)
+        blocks = workers * (1 if workers == 1 else min(8, 1 + request.paths // (1024 * workers)))
+        return min(-(-request.paths // blocks), _MOST_PATHS_PER_BLOCK)
+    # Sums are rounded block by block, so here the size must not depend on who does the work.
+    fitting = _NUMBERS_PER_BLOCK // (len(request.times) * len(system.states))
+    return max(1, min(fitting, _MOST_PATHS_PER_BLOCK, 64 * -(-request.paths // 1024)))
+
+
+def _store(run: Run, request: Request) -> Paths | None:
+    if request.keep != "paths":
+        return None
+    shape = (request.paths, len(run.times), len(run.x))
+    try:
+        return Paths(np.empty(shape, load_module(run.source).DTYPE), np.full(request.paths, np.inf))
+    except MemoryError:
+        raise SimulationError(f"A result of shape {shape} is too large for memory.") from None
+
+
+def _gather(store: Paths | None, results: Iterator[Any]) -> Paths | Moments:
+    first = next(results)
+    if isinstance(first, Moments):
+        return sum(results, first)
+    parts = [first, *results]
+    return store or Paths(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _on_threads(tasks: Iterator[Task], request: Request, progress: Progress) -> Any:
+    """The kernels release the GIL, and come back every few milliseconds to be watched."""
+    cancelled = threading.Event()
+    done: dict[int, list[float]] = {}  # for each thread: in finished blocks, in the present one
+
+    def work(task: Task) -> Paths | Moments:
+        tally = done.setdefault(threading.get_ident(), [0.0, 0.0])
+
+        def watch(paths: float) -> None:
+            if cancelled.is_set():
+                raise CancelledError
+            tally[1] = paths
+
+        result = run_block(*task, watch)
+        tally[:] = tally[0] + task[0].paths, 0.0
+        return result
+
+    def tick() -> None:
+        progress.show(sum(map(sum, list(done.values()))))
+
+    with ThreadPoolExecutor(request.threads) as pool:
+        try:
+            yield from in_order(pool, work, tasks, 4 * request.threads, tick)
+        finally:
+            cancelled.set()
+
+
+def _on_executor(tasks: Iterator[Task], request: Request, progress: Progress) -> Any:
+    sent: list[Task] = []
+    done = 0
+
+    def blocks() -> Iterator[Block]:
+        for task in tasks:
+            sent.append(task)
+            yield task[0]
+
+    executor = as_executor(request.executor)
+    with closing(
+        in_order(executor, run_block, blocks(), tick=lambda: progress.show(done))
+    ) as results:
+        for result in results:
+            block, into = sent.pop(0)
+            done += block.paths
+            if into is not None and isinstance(result, Paths):
+                into.values[:], into.passage[:] = result
+            yield into or result

@@ -1,0 +1,1 @@
+"""ODEs through SciPy, with their switches and events."""

@@ -1,0 +1,91 @@
+"""Where, within a step, a comparison of the states changes."""
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+from sympy.core.relational import Relational
+
+from symderiv.codegen.numeric import numpy_function
+from symderiv.notation.names import TIME
+from symderiv.solve.ode.steps import Step
+from symderiv.systems.system import System
+
+_PROBES = np.linspace(0, 1, 9)[:-1]
+Formulas = Callable[[Any, np.ndarray], np.ndarray]
+
+
+class Crossing(NamedTuple):
+    t: float
+    state: np.ndarray
+    signs: np.ndarray  # 0 for a gap that has just run through zero
+
+
+def numeric(system: System, p: np.ndarray, formulas: Iterable[sp.Basic]) -> Formulas:
+    """f(t, x), with one row for each formula. It takes one time or many."""
+    function = numpy_function([TIME, *system.states, *system.parameters], formulas)
+    return lambda t, x: function(t, *x, *p)
+
+
+def comparisons(formulas: Iterable[sp.Basic]) -> list[Relational]:
+    return sorted({r for f in formulas for r in f.atoms(Relational)}, key=sp.default_sort_key)
+
+
+def signs_of(gaps: np.ndarray) -> np.ndarray:
+    """-1, 0 or 1, and 2 for a gap without a value, so that it equals itself."""
+    return np.where(np.isnan(gaps), 2.0, np.sign(gaps))
+
+
+def first_crossing(gaps: Formulas, before: np.ndarray, step: Step) -> Crossing | None:
+    """The first time in a step at which the signs of the gaps are no longer `before`."""
+    if step.end <= step.start:
+        return None
+    path = step.interpolant()
+    early, late, coarse = step.start, step.end, None
+    for _ in range(40):  # each round keeps an eighth, down to neighbouring doubles
+        times = np.append(early + (late - early) * _PROBES, late)
+        states = path(times)
+        states[:, times == step.end] = step.state[:, None]
+        values = gaps(times, states)
+        changed = (signs_of(values) != before[:, None]).any(axis=0) & (times > early)
+        if coarse is None and not changed.any():
+            return None
+        first = int(np.argmax(changed | (times == late)))
+        fine = abs(values[:, first] - values[:, first - 1])
+        coarse = fine if coarse is None else coarse
+        early, late = times[first - 1], times[first]
+        if np.nextafter(early, np.inf) >= late:
+            break
+    assert coarse is not None
+    # An equality holds for an instant where a gap runs through zero, but not where it leaps.
+    after = signs_of(values[:, first])
+    through = (after * before == -1) & (fine < 0.01 * coarse)
+    return Crossing(float(late), states[:, first], np.where(through, 0.0, after))
+
+
+class Bands:
+    """Notices a step across both edges of a band in the rates, such as a < x and x < b.
+
+    The solver finds a single edge by itself, since the rates differ at the two ends of the step.
+    """
+
+    def __init__(self, system: System, p: np.ndarray, rates: Sequence[sp.Expr]) -> None:
+        gaps = [r.lhs - r.rhs for r in comparisons(rates) if r.has(*system.states)]
+        gaps = list(dict.fromkeys(-g if g.could_extract_minus_sign() else g for g in gaps))
+        held = [gap.free_symbols.intersection(system.states) for gap in gaps]
+        pairs = [(i, j) for i, j in combinations(range(len(gaps)), 2) if held[i] & held[j]]
+        self._pairs = np.array(pairs, dtype=int).reshape(-1, 2)
+        self._gaps = numeric(system, p, gaps if pairs else [])
+
+    def __bool__(self) -> bool:
+        return bool(len(self._pairs))
+
+    def first_change(self, x: np.ndarray, step: Step) -> Crossing | None:
+        """Where a step that started from `x` entered a band, if it has left it again."""
+        before = signs_of(self._gaps(step.start, x))
+        flipped = before * signs_of(self._gaps(step.end, step.state)) == -1
+        if not flipped[self._pairs].all(axis=1).any():
+            return None
+        return first_crossing(self._gaps, before, step)

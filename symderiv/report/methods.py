@@ -47,12 +47,8 @@ class Methods:
     first: xr.Dataset | None = None
 
     def __post_init__(self) -> None:
-        for solver in (
-            "ode.solver",
-            "moments",
-            "dme",
-            "ensembles.solver",
-        ):  # imports are not run time
+        # Imports are not run time.
+        for solver in ("ode.solver", "moments", "dme", "ensembles.solver"):
             import_module(f"symderiv.solve.{solver}")
 
     def known(self) -> dict[str, Callable[[], Run]]:

@@ -1,6 +1,6 @@
 """Points of an interval that keep their distance to its ends, however small.
 
-This file and the other dme_*.py files that writer.py lists are copied into emitted modules,
+This file and the others that writer.py lists are copied into emitted modules,
 so they use nothing but NumPy, SciPy and one another.
 """
 

@@ -46,8 +46,8 @@ def paths_for(name, workload, run):
     """Enough for about a second, once the contestant is warm."""
     if name == "symderiv":
         return workload.paths
-    if name == "plain NumPy":  # it needs whole batches to be at its best
-        return 16384 // len(workload.initial)
+    if name in ("plain NumPy", "diffrax"):  # they need whole batches to be at their best
+        return (4096 if name == "diffrax" else 8192) // len(workload.initial)
     paths = 2
     while (spent := seconds(partial(run, paths, 1))[0]) < 0.25 or paths == 2:
         paths *= 4
@@ -56,7 +56,7 @@ def paths_for(name, workload, run):
 
 def measure(workload):
     """Seconds per path for each contestant."""
-    runs, counts, samples = {}, {}, {}
+    runs, counts, samples, cost = {}, {}, {}, {}
     for name, build in CONTESTANTS.items():
         if name == "plain NumPy" and workload is VILAR:
             continue  # a batch takes minutes
@@ -68,9 +68,17 @@ def measure(workload):
             print(f"  {name} is skipped: {error}")
             continue
         runs[name] = partial(run, paths_for(name, workload, run), 1)
-        samples[name] = watched(workload, runs[name]())
+        if name in ("symderiv", "diffrax"):
+            runs[name]()  # to compile
+        spent, result = seconds(runs[name])
+        samples[name] = watched(workload, result).copy()
         counts[name] = len(samples[name])
-    cost = {name: time / counts[name] for name, time in best_of(runs, rounds=3).items()}
+        cost[name] = spent / counts[name]
+    # Only those that might be the fastest peer are worth more rounds.
+    limit = 1.6 * min(time for name, time in cost.items() if name != "symderiv")
+    close = {name: run for name, run in runs.items() if cost[name] < limit or name == "symderiv"}
+    for name, time in best_of(close, rounds=3).items():
+        cost[name] = min(cost[name], time / counts[name])
     for name in sorted(cost, key=cost.get):
         gap = disagreement(samples["symderiv"], samples[name])
         print(

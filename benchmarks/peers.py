@@ -71,7 +71,6 @@ def roadrunner(workload):
         runner = RoadRunner(str(Path(folder) / "model.xml"))
     runner.setIntegrator("gillespie")
     runner.integrator.variable_step_size = False
-    runner.integrator.maximum_num_steps = 10**9
     runner.timeCourseSelections = list(workload.initial)
 
     def run(paths, seed):
@@ -149,7 +148,7 @@ def diffrax(workload):
         options = {"saveat": d.SaveAt(ts=times), "adjoint": d.ForwardMode(), "max_steps": 10**5}
         return d.diffeqsolve(terms, d.Euler(), 0, times[-1], workload.dt, start, **options).ys
 
-    batch, size = jax.jit(jax.vmap(one)), 512
+    batch, size = jax.jit(jax.vmap(one)), 4096 // len(start)
 
     def run(paths, seed):
         keys = jax.random.split(jax.random.key(seed), (-(-paths // size), size))

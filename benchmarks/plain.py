@@ -115,7 +115,7 @@ def plain_numba(workload):
 def plain_numpy(workload):
     """All paths step together, in batches that fit the processor's cache."""
     batch = _numpy_euler if isinstance(workload, Diffusion) else _numpy_direct_method
-    size = 16384 // len(workload.initial)
+    size = 8192 // len(workload.initial)
 
     def run(paths, seed):
         rng = np.random.default_rng(seed)

@@ -13,12 +13,15 @@ def seconds(work):
     return time.perf_counter() - start, result
 
 
-def best_of(contestants, rounds=5):
-    """Each one's shortest time. They take turns, so that a slow spell of the machine hits all."""
+def best_of(contestants, rounds=3):
+    """Each one's shortest time. They take turns, so that a slow spell of the machine hits all.
+
+    A turn is two runs, since a virtual machine may be slow to supply memory that has lain unused.
+    """
     times = {name: [] for name in contestants}
     for _ in range(rounds):
         for name, work in contestants.items():
-            times[name].append(seconds(work)[0])
+            times[name] += [seconds(work)[0] for _ in range(2)]
     return {name: min(values) for name, values in times.items()}
 
 

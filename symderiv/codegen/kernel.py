@@ -41,7 +41,11 @@ def render_kernel(template: str, context: Context, stop: sp.Basic | None, **part
     """Render with only those of the inline functions that the formulas call."""
     stopping = None if stop is None else context.function({0: stop}, (1,), "scalars")
     called = set(re.findall(r"(?<![.\w])(exp|log|power|sin|cos)\(", str(parts)))
-    imports = ["import threading", "from concurrent.futures import ThreadPoolExecutor, wait"]
+    imports = [
+        "import threading",
+        "import time",
+        "from concurrent.futures import ThreadPoolExecutor, wait",
+    ]
     return render(
         template, **context.header(), **parts, stop=stopping, called=called, imports=imports
     )

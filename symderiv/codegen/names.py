@@ -14,7 +14,8 @@ RESERVED = frozenset(
     uniform_pair normal_pair log_of_positive draw first second work width lane lane_set only due
     total lowest target clock valid halt step root_step steps_done sweep used rarely on_face
     frequencies overshoot until index columns shape slot ValueError LANES NO_LANES CLOCK DUE_AT HALT
-    STATE BEFORE LAST_CLOCK STEP ROOT_STEP STEPS_DONE DRAWS SHOWN""".split()  # noqa: SIM905
+    STATE BEFORE LAST_CLOCK STEP ROOT_STEP STEPS_DONE DRAWS SHOWN LOG_DRAW SHARE log_draw share
+    draw_ahead""".split()  # noqa: SIM905
 )
 _GENERATED = re.compile(r"(shared|after|rate|sum|drift|noise|dW|new|pull|bend)_[0-9_]+")
 UNTIL = sp.Dummy("until")  # the end of the window from t over which a formula is bounded

@@ -95,7 +95,7 @@ VILAR = Network(
     {"Da": 1, "A": 0, "Dpa": 0, "Dr": 1, "Dpr": 0, "Ma": 0, "Mr": 0, "R": 0, "C": 0},
     np.linspace(0, 200, 201),
     "R",
-    256,
+    512,
 )
 
 

@@ -71,23 +71,28 @@ def _lane_step(
         "names": [context.names[state] for state in system.states],
         "shared": code.lines,
         "rates": code.values,
-        "jumps": [
-            _jump([reaction.change.get(state, 0) for reaction in system.reactions] or [0])
-            for state in system.states
-        ],
+        "jumps": _jumps(context, system),
         "unsure": [k for k, rate in enumerate(rates) if not _keeps_its_sign(rate, system)],
         "at_risk": [i for i, state in enumerate(system.states) if state in at_risk],
         "halting": stop_after_step(context, stop),
     }
 
 
-def _jump(steps: list[int]) -> str:
-    """One state's step in the chosen reaction, with a select only where the step differs."""
-    code = repr(float(steps[-1]))
-    for k in reversed(range(len(steps) - 1)):
-        if steps[k] != steps[k + 1]:
-            code = f"where(target <= sum_{k}, {float(steps[k])}, {code})"
-    return code
+def _jumps(context: Context, system: JumpProcess) -> list[str]:
+    """Make the last reaction, then amend it to each earlier one that the target falls within."""
+    changes = [reaction.change for reaction in system.reactions] or [{}]
+    states = list(enumerate(system.states))
+    lines = [
+        f"new_{i} = {context.names[s]} + {float(changes[-1].get(s, 0))}".removesuffix(" + 0.0")
+        for i, s in states
+    ]
+    for k in reversed(range(len(changes) - 1)):
+        for i, state in states:
+            if step := changes[k].get(state, 0) - changes[k + 1].get(state, 0):
+                lines.append(
+                    f"new_{i} = where(target <= sum_{k}, new_{i} + {float(step)}, new_{i})"
+                )
+    return [line.replace("+ -", "- ") for line in lines]
 
 
 def _keeps_its_sign(rate: sp.Expr, system: JumpProcess) -> bool:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Generic, TypeAlias, TypeVar, cast
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 import sympy as sp
@@ -187,7 +187,7 @@ def _read(
         for name, value in pairs:
             value = value[()] if hasattr(value, "ndim") and value.ndim == 0 else value
             if isinstance(value, numbers.Real) and not isinstance(value, bool | sp.Basic):
-                if value != value or abs(cast(float, value)) > 1.7e308:
+                if isinstance(value, int) and value.bit_length() > 1023 or not math.isfinite(value):
                     raise InputError(f"In {argument}: {name} is {value}, not a finite number.")
                 result[name] = float(value)
             else:

@@ -1,6 +1,7 @@
 """What the modules of jump processes and SDEs share."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import sympy as sp
@@ -28,11 +29,10 @@ def read_stop(system: System, stop: Any) -> sp.Basic | None:
     return condition
 
 
-def stop_after_step(context: Context, stop: sp.Basic | None) -> list[str]:
-    """Lines that set `halt` from the new states of a lane."""
+def halt_lines(stop: sp.Basic | None, names: Mapping[sp.Basic, str]) -> list[str]:
+    """Lines that set `halt` from the states of a lane."""
     if stop is None:
         return []
-    names = context.names | {state: f"new_{i}" for i, state in enumerate(context.states)}
     code = python_code([stop], names, "lanes", prefix="after")
     return [*code.lines, f"halt = where({code.values[0]}, 1.0, 0.0)"]
 

@@ -6,7 +6,7 @@ import sympy as sp
 
 from symderiv.codegen.boundaries import Boundaries
 from symderiv.codegen.context import Context, refuse_options
-from symderiv.codegen.kernel import read_stop, render_kernel, stop_after_step
+from symderiv.codegen.kernel import halt_lines, read_stop, render_kernel
 from symderiv.codegen.printer import python_code
 from symderiv.codegen.schemes import SCHEMES
 from symderiv.errors import ModelError, unknown
@@ -56,5 +56,7 @@ def source(
         face_absorbs=len(system.simplex) > 1 and boundaries.face_absorbs(),
         takes=takes,
         owing=boundaries.owing(),
-        halting=stop_after_step(context, stop),
+        halting=halt_lines(
+            stop, context.names | {s: f"new_{i}" for i, s in enumerate(system.states)}
+        ),
     )

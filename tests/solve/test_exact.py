@@ -90,12 +90,36 @@ def test_a_path_depends_on_the_seed_and_its_number_alone(seed, paths, threads):
     assert np.array_equal(run([0, 2, 4], paths=paths, threads=threads), whole[:paths, ::4])
 
 
-def test_a_long_path_is_the_same_alone_and_in_company():
+@pytest.mark.parametrize("immigration", ["500", "900/(1 + (n/500)^1.5) + n^0.3 + (n/400)^z"])
+def test_a_long_path_is_the_same_alone_and_in_company(immigration):
+    model = sd.birth_death({"n": (immigration, "n + z")}, parameters={"z": 0}, initial={"n": 0})
+
     def run(paths):
-        times = np.linspace(0, 1000, 7)
-        return sd.simulate(LINEAR, times, {"m": 500, "d": 1}, {"n": 0}, paths, 1, threads=1)["n"][0]
+        return sd.simulate(model, np.linspace(0, 1000, 7), paths=paths, seed=1, threads=1)["n"][0]
 
     assert np.array_equal(run(1), run(9))
+
+
+STEPS = st.sampled_from([0, 0, 1, -1, 2, -3, 255, -4096, 10**5])
+
+
+@settings(max_examples=4)
+@given(st.lists(st.lists(STEPS, min_size=8, max_size=8), min_size=3, max_size=11))
+def test_each_reaction_fires_at_its_rate_and_moves_each_state_by_its_step(steps):
+    def side(row, sign):
+        return "".join(f" + {sign * step} X{i}" for i, step in enumerate(row) if sign * step > 0)
+
+    model = sd.reactions(
+        [f"E{side(row, -1)} -> E + C{k}{side(row, 1)} : {k + 1}*E" for k, row in enumerate(steps)]
+    )
+    start = {str(state): 10**9 * (str(state)[0] == "X") for state in model.states} | {"E": 1}
+    end = sd.simulate(model, [0, 1], initial=start, paths=2000, seed=1).isel(time=1)
+    fired = np.array([end[f"C{k}"] for k in range(len(steps))])
+    for k, counts in enumerate(fired):
+        assert_mean(counts, k + 1)
+    for i, column in enumerate(np.transpose(steps)):
+        if column.any():
+            assert np.array_equal(end[f"X{i}"], 10**9 + column @ fired)
 
 
 def test_every_event_is_recorded_and_the_record_is_the_path():

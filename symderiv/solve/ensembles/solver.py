@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import closing
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from symderiv.solve.running_moments import Moments
 from symderiv.systems.jump import JumpProcess
 from symderiv.systems.sde import SDE
 
+_LANES = 64
 _NUMBERS_PER_BLOCK = 2**21
 _MOST_PATHS_PER_BLOCK = 2**15
 
@@ -38,15 +40,14 @@ def run_many(system: JumpProcess | SDE, requests: Sequence[Request]) -> list[xr.
     plans = [plan(system, each) for each in requests]
     check_names(system, request)
     _check_memory(system, request, len(requests))
-    size = _block_size(system, request, len(requests))
-    firsts = range(0, request.paths, size)
+    firsts = _block_starts(system, request, len(requests))
     stores = [_store(each.run, request) for each in plans]
 
     def tasks() -> Iterator[Task]:
         for each, store in zip(plans, stores, strict=True):
-            for first in firsts:
-                block = Block(each.run, first, min(size, request.paths - first))
-                yield block, store and Paths(*(array[first : first + size] for array in store))
+            for first, end in pairwise(chain(firsts, [request.paths])):
+                block = Block(each.run, first, end - first)
+                yield block, store and Paths(*(array[first:end] for array in store))
 
     progress = Progress(request.paths * len(requests), request.progress)
     schedule = _on_threads if request.executor is None else _on_executor
@@ -71,15 +72,26 @@ def _check_memory(system: JumpProcess | SDE, request: Request, runs: int) -> Non
         )
 
 
-def _block_size(system: JumpProcess | SDE, request: Request, runs: int) -> int:
+def _block_starts(system: JumpProcess | SDE, request: Request, runs: int) -> Sequence[int]:
     """Large blocks keep the lanes full; many blocks keep the workers busy."""
     if request.keep == "paths" and request.executor is None:
-        workers = -(-request.threads // runs)
-        blocks = workers * (1 if workers == 1 else min(8, 1 + request.paths // (1024 * workers)))
-        return min(-(-request.paths // blocks), _MOST_PATHS_PER_BLOCK)
+        return _shrinking_blocks(request.paths, workers=-(-request.threads // runs))
     # Sums are rounded block by block, so here the size must not depend on who does the work.
     fitting = _NUMBERS_PER_BLOCK // (len(request.times) * len(system.states))
-    return max(1, min(fitting, _MOST_PATHS_PER_BLOCK, 64 * -(-request.paths // 1024)))
+    size = min(fitting, _MOST_PATHS_PER_BLOCK, _LANES * -(-request.paths // 1024))
+    return range(0, request.paths, max(1, size))
+
+
+def _shrinking_blocks(paths: int, workers: int) -> list[int]:
+    """Small blocks come last, so that the threads finish together."""
+    starts, first = [], 0
+    while first < paths:
+        starts.append(first)
+        share = (
+            paths if workers == 1 else _LANES * max(2, (paths - first) // (2 * workers * _LANES))
+        )
+        first += min(share, -(-paths // workers), _MOST_PATHS_PER_BLOCK)
+    return starts
 
 
 def _store(run: Run, request: Request) -> Paths | None:

@@ -4,12 +4,14 @@ It needs the `bench` extra, and a C++ compiler for GillesPy2. A missing peer is 
 """
 
 import argparse
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 import peers
 import plain
 import xarray as xr
+from numba import njit
 from timing import best_of, machine, one_core, seconds
 from workloads import COMMUNITY, HILL, ISLAND, LOGISTIC, SIR, VILAR
 
@@ -90,6 +92,29 @@ def measure(workload):
     return cost
 
 
+@njit(nogil=True)
+def _spin(steps):
+    x = 0.3
+    for _ in range(steps):
+        x = 3.9 * x * (1 - x)
+    return x
+
+
+def spin(threads):
+    """Work that shares nothing, to show what the machine's second core gives at this moment."""
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(_spin, [4 * 10**6] * 64))
+
+
+def two_threads():
+    print("Two threads against one, and the same for a bare loop")
+    for workload in WORKLOADS:
+        runs = {n: partial(peers.symderiv(workload, n), workload.paths, 1) for n in (1, 2)}
+        times = best_of(runs | {("bare", n): partial(spin, n) for n in (1, 2)}, rounds=5)
+        bare = times["bare", 1] / times["bare", 2]
+        print(f"  {workload.name:18} {times[1] / times[2]:.2f} x   {bare:.2f} x")
+
+
 def draw(costs, path):
     import matplotlib.pyplot as plt
 
@@ -114,12 +139,7 @@ def main():
         for workload in WORKLOADS:
             print(workload.name, flush=True)
             costs[workload.name] = measure(workload)
-    print("Two threads against one")
-    for workload in WORKLOADS:
-        times = best_of(
-            {n: partial(peers.symderiv(workload, n), workload.paths, 1) for n in (1, 2)}
-        )
-        print(f"  {workload.name:18} {times[1] / times[2]:.2f} x")
+    two_threads()
     if chart:
         draw(costs, chart)
 

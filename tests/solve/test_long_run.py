@@ -108,3 +108,25 @@ def test_a_time_beyond_double_precision_is_announced():
 def test_refusals_name_their_cause(call, message):
     with pytest.raises(sd.SymderivError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("start", "other"), [(1, 2), (3, 0)])
+def test_a_peak_behind_a_deep_valley_is_named(start, other):
+    schlogl = sd.reactions(
+        "0 -> X @ 5.9\nX -> 0 @ 10.9\n2 X -> 3 X @ 6.05\n3 X -> 2 X @ 1", size="V"
+    )
+    points = 50_000 * np.sort(np.roots([-1, 6.05, -10.9, 5.9]))
+    with pytest.warns(sd.SymderivWarning, match="also stable near X") as caught:
+        result = sd.stationary_distribution(schlogl, {"V": 50_000}, {"X": 50_000 * start})
+    assert result["E[X]"].item() == pytest.approx(points[2 - other], rel=1e-3)
+    named = str(caught[0].message).split("X = ")[1].split(",")[0]
+    assert float(named) == pytest.approx(points[other], rel=1e-3)
+
+
+def test_the_other_state_of_a_toggle_switch_is_named():
+    toggle = sd.birth_death(
+        {"A": ("3000/(1 + (B/500)^2)", "A"), "B": ("3000/(1 + (A/500)^2)", "B")},
+        initial={"A": 2900, "B": 90},
+    )
+    with pytest.warns(sd.SymderivWarning, match="A = 86, B = 2914"):  # 500 (3 -+ sqrt(8))
+        sd.stationary_distribution(toggle, tolerance=1e-6)

@@ -123,6 +123,7 @@ def extinction(
         before = np.array([chance, mean_time])
         cut.grow(times / times.sum(), f" So far the probability is at least {chance:.6g}.")
     cut.refuse_faults(times * cut.outflow + cut.flows @ times)
+    cut.warn_of_remote_peak()
     if mean_time == np.inf:
         warn(
             f"The mean time to extinction is beyond {_TOO_LONG:.0e}, and is given as inf."

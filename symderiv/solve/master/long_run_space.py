@@ -8,7 +8,8 @@ import xarray as xr
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from symderiv.errors import SimulationError
+from symderiv.errors import SimulationError, warn
+from symderiv.solve.master.attractors import remote_attractor
 from symderiv.solve.master.chain import ALTERNATIVES, Chain
 from symderiv.solve.master.dataset import Record
 from symderiv.solve.master.growth import grown, surroundings
@@ -165,12 +166,22 @@ class Truncation:
         flux = self.exits * times
         return flux.any() and self.runs_away(self.space.counts[:, [int(np.argmax(flux))]])
 
+    def warn_of_remote_peak(self) -> None:
+        if self.exits.any() and (point := remote_attractor(self.space)) is not None:
+            counts = zip(self.chain.states, point, strict=True)
+            warn(
+                f"The drift is also stable near {', '.join(f'{s} = {n:.0f}' for s, n in counts)}, "
+                "behind a valley too deep to follow. This result leaves that peak out, and holds "
+                "only until the process crosses to it. Start there to see the other peak."
+            )
+
     def attrs(self, method: str, error: float) -> dict[str, Any]:
         own = {"method": method, "tolerance": self.tolerance, "states": self.space.size}
         return self.chain.bound.attrs | {"model": self.chain.model.name, "lost": error} | own
 
     def dataset(self, p: np.ndarray, order: int, method: str, error: float) -> xr.Dataset:
         self.refuse_faults(p)
+        self.warn_of_remote_peak()
         record = Record(self.chain, order, True, 1)
         record.add(0.0, self.space, np.where(p > 1e-300, p, 0.0))
         return record.dataset(_NOW, self.attrs(method, error)).isel(time=0, drop=True)

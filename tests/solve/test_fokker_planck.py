@@ -41,9 +41,11 @@ def test_the_island_scenario_has_its_reference_values():
 
 def test_every_way_to_give_a_stationary_start_agrees():
     rest = sd.stationary(ISLAND).subs(BEFORE)
-    starts = [BEFORE, rest, rest.density, {"n": "n*exp(0.1*n - 0.005*n^2)"}]
+    starts = [BEFORE, rest, rest.density, {"n": rest}, {"n": "n*exp(0.1*n - 0.005*n^2)"}]
     means = [sd.solve_fokker_planck(ISLAND, [0, 1], AFTER, start)["E[n]"] for start in starts]
-    assert_allclose(means, [means[0]] * 4, rtol=1e-7)
+    assert_allclose(means, [means[0]] * 5, rtol=1e-7)
+    with pytest.raises(sd.SimulationError, match="initial x is given a density of n"):
+        sd.solve_fokker_planck(ISLAND, [0, 1], AFTER, {"x": rest})
 
 
 @pytest.mark.parametrize("a", [0.05, 0.3, 2])

@@ -12,7 +12,14 @@ from symderiv.derive.langevin import as_sde
 from symderiv.derive.support import natural_domain
 from symderiv.errors import SimulationError, unknown, warn
 from symderiv.solve.fokker_planck.runs import Layout, Problem, Run
-from symderiv.solve.fokker_planck.start import Start, exact, point_part, read_start, with_values
+from symderiv.solve.fokker_planck.start import (
+    Start,
+    as_formulas,
+    exact,
+    point_part,
+    read_start,
+    with_values,
+)
 from symderiv.solve.inputs import Bound, InputError, bind, read_times
 from symderiv.solve.memory import check_fits
 from symderiv.solve.meshes import axis, dimension, widths
@@ -61,6 +68,7 @@ def solve_fokker_planck(
             f"solve_fokker_planck takes one or two states, but this model has {size}. Remove a "
             "conserved or passive state, or use sd.simulate or sd.moments."
         )
+    initial = as_formulas(initial)
     grid, bound = read_times(times), bind(sde, parameters, point_part(sde, initial))
     rtol = RTOL[size] if rtol is None else positive_number(rtol, "rtol")
     counts = _read_cells(cells, size)

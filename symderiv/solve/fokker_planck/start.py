@@ -39,6 +39,20 @@ def with_values(bound: Bound[SDE]) -> SDE:
     return bound.system.rewritten(lambda e: e.xreplace(numbers))._with(defaults=Frozen())
 
 
+def as_formulas(initial: Any) -> Any:
+    """A result of sd.stationary may stand for the density of its own state."""
+    if not isinstance(initial, Mapping):
+        return initial
+    formulas = dict(initial)
+    for key, law in initial.items():
+        if isinstance(law, Stationary):
+            names = [state.name for state in law.states]
+            if len(names) > 1 or not match_name(key, names):
+                raise InputError(f"The initial {key} is given a density of {', '.join(names)}.")
+            formulas[key] = sp.exp(law.log_kernel, evaluate=False)
+    return formulas
+
+
 def point_part(sde: SDE, initial: Any) -> dict[Any, Any]:
     """The entries of `initial` that put a state at a point."""
     names = [state.name for state in (*sde.states, *sde.start_names)]

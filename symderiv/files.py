@@ -11,6 +11,17 @@ from symderiv.errors import SymderivError
 
 
 @contextmanager
+def draft_of(target: Path) -> Iterator[Path]:
+    """A path beside the target, which takes its place only if the block succeeds."""
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
+    try:
+        yield draft
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[TextIO]:
     """A UTF-8 stream whose text takes the place of `path` only if the block succeeds."""
     target = Path(path)
@@ -19,14 +30,11 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[TextIO]:
             with target.open("w", encoding="utf-8", newline="") as stream:
                 yield stream
             return
-        target = target.resolve()
-        draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
-        try:
-            with draft.open("x", encoding="utf-8", newline="") as stream:
-                yield stream
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
+        with (
+            draft_of(target.resolve()) as draft,
+            draft.open("x", encoding="utf-8", newline="") as stream,
+        ):
+            yield stream
     except OSError as error:
         raise SymderivError(f"Cannot write {path}: {error.strerror or error}.") from error
 

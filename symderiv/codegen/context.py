@@ -1,7 +1,6 @@
 """What every generated module states about its system: names, defaults and equations."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -9,6 +8,7 @@ import sympy as sp
 from symderiv.codegen.names import UNTIL, Names
 from symderiv.codegen.printer import Dialect, python_code
 from symderiv.errors import ModelError, unknown
+from symderiv.notation.algebra import is_longer
 from symderiv.notation.names import TIME, natural_key
 from symderiv.systems.result import Frozen
 from symderiv.systems.system import System
@@ -98,7 +98,7 @@ class Context:
             "target": self.target,
             "title": system.name or "A model",
             "equations": str(system)
-            if _is_short(system)
+            if not is_longer(system.dynamics(), _LONGEST_DOCSTRING)
             else f"The equations of its {len(self.states)} states are too long to show.",
             "start_names": [name.name for name in system.start_names],
             "start": self._start(),
@@ -113,11 +113,6 @@ class Context:
                 {k: v for k, v in initial.items() if not _reaches(v, movable, system)}, values
             ),
         }
-
-
-def _is_short(system: System) -> bool:
-    parts = chain.from_iterable(map(sp.preorder_traversal, system.dynamics()))
-    return next(islice(parts, _LONGEST_DOCSTRING, None), None) is None
 
 
 def _reaches(formula: sp.Expr, symbols: set[sp.Symbol], system: System, depth: int = 50) -> bool:

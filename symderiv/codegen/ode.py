@@ -7,7 +7,7 @@ import sympy as sp
 from symderiv.codegen.context import Context, Function, refuse_options
 from symderiv.codegen.render import render
 from symderiv.errors import ModelError
-from symderiv.notation.algebra import derivative
+from symderiv.notation.algebra import derivative, without_impulses
 from symderiv.systems.ode import ODE
 
 
@@ -37,7 +37,7 @@ def jacobian(context: Context, column: list[sp.Expr]) -> Function | None:
 
 def slope(expression: sp.Expr, state: sp.Symbol) -> sp.Expr:
     """The derivative away from steps, with h x^(h - 1) for SymPy's h x^h/x, which is 0/0 at 0."""
-    result = derivative(expression, state).replace(sp.DiracDelta, lambda *_: sp.S.Zero)
+    result = without_impulses(derivative(expression, state))
     if all(power.exp.is_Number for power in result.atoms(sp.Pow)):
         return result
     return sp.powsimp(result, combine="exp", deep=True)

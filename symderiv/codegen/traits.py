@@ -9,6 +9,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from symderiv.codegen.context import Context, refuse_options
+from symderiv.codegen.kernel import inline_calls
 from symderiv.codegen.render import render
 from symderiv.codegen.trait_field import field_context
 from symderiv.codegen.trait_formulas import Formulas
@@ -40,7 +41,7 @@ def source(system: TraitModel | FieldEquation, target: str, **options: Any) -> s
     context = Context(system, target, [model.size, *starts])
     formulas = Formulas(context.parameters)
     header: dict[str, Any] = context.header() | {"states": ["phi"], "initial": {}}
-    noisy = isinstance(system, TraitModel) or system.is_stochastic
+    noisy = system.is_stochastic
     if model.size.is_Symbol and model.size not in system.parameters:
         header["defaults"].setdefault(model.size.name, 1.0)  # it only scales a list of founders
     parts = field_context(system, formulas)
@@ -60,7 +61,7 @@ def source(system: TraitModel | FieldEquation, target: str, **options: Any) -> s
         **parts,
         functions={},
         imports=["from collections.abc import Callable, Sequence", "from typing import NamedTuple"],
-        called=set(re.findall(r"(?<![\w.])(exp|log|power|sin|cos)\(", str(parts))),
+        called=inline_calls(parts),
         copied=[_body(panels), _body(trait_cells)],
         setting=[*formulas.loads(*model.interval, model.size), *setting],
         periodic=model.periodic,

@@ -11,7 +11,7 @@ from functools import lru_cache
 import sympy as sp
 
 from symderiv.errors import DerivationError
-from symderiv.notation.algebra import derivative
+from symderiv.notation.algebra import derivative, without_impulses
 from symderiv.notation.printers import formula_text
 from symderiv.notation.tidy import expanded_terms, tidy
 from symderiv.notation.words import Word, joined, words
@@ -134,7 +134,7 @@ def _taylor(term: sp.Expr, states: tuple[sp.Symbol, ...], order: int) -> Polynom
         for word in longer:
             slope = derivative(series[word[:-1]], sp.Symbol(word[-1])) / word.count(word[-1])
             if slope.has(sp.DiracDelta):  # the mean is taken to lie off the kink
-                slope = slope.replace(sp.DiracDelta, lambda *_: sp.S.Zero)
+                slope = without_impulses(slope)
             if slope != 0:
                 series[word] = neat(slope, states) if rational else slope
         newest = [word for word in longer if word in series]

@@ -52,10 +52,6 @@ class MomentRows:
     def at_mean(self, expression: sp.Expr) -> sp.Expr:
         return expression.xreplace(self.means)
 
-    def highest_order(self) -> int:
-        excess = (len(w) - len(jump) for jump, rate in self.exact.items() for w in rate)
-        return max(self.order + max(excess, default=0), self.taylor * bool(self.inexact))
-
     def term_count(self) -> int:
         """About how many terms the rows have before like ones are collected."""
         count = len(self.states)

@@ -4,7 +4,7 @@ import dataclasses
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from itertools import combinations, islice
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -13,7 +13,7 @@ from symderiv.derive.langevin import langevin, mean_flows, noise_directions
 from symderiv.derive.price.rule import BIRTH, DEATH, FITNESS, MUTATION, TURNOVER
 from symderiv.derive.scaling import extensive_part
 from symderiv.errors import DerivationError
-from symderiv.notation.algebra import derivative
+from symderiv.notation.algebra import derivative, is_longer
 from symderiv.notation.index_display import EVERY_TYPE, look_of, subscripted
 from symderiv.notation.names import TIME, fresh_symbol, latex_name
 from symderiv.notation.printers import Glyph
@@ -170,7 +170,7 @@ class Population:
     def neat(self, expression: sp.Expr) -> sp.Expr:
         """Tidied, if it is short."""
         most = MAX_NODES_TO_TIDY * (3 if len(self.counts) == 2 else 1)
-        if next(islice(sp.preorder_traversal(expression), most, None), 0) != 0:
+        if is_longer([expression], most):
             return expression
         terms = expanded_terms(expression.xreplace(self._whole), denominators=True)
         return self._tidy(expression) if terms <= MAX_TERMS_TO_TIDY else expression

@@ -12,7 +12,7 @@ import sympy as sp
 from symderiv.derive.conservation import conservation_laws, total
 from symderiv.derive.rational import lowest_terms, shortest
 from symderiv.errors import DerivationError, ModelError, unknown
-from symderiv.notation.algebra import assuming, bounded, jacobian
+from symderiv.notation.algebra import assuming, bounded, jacobian, without_impulses
 from symderiv.notation.names import TIME, fresh_symbol, match_name
 from symderiv.notation.printers import formula_text
 from symderiv.notation.tidy import length
@@ -50,7 +50,7 @@ class Flow:
     @cached_property
     def jacobian(self) -> sp.ImmutableMatrix:
         slopes = jacobian(self.rates, self.free)
-        return slopes.replace(sp.DiracDelta, lambda *_: sp.S.Zero) if self.free else slopes
+        return without_impulses(slopes) if self.free else slopes
 
     def reduced(self, expression: sp.Expr) -> sp.Expr:
         return expression.xreplace(self.values).xreplace(self.tied)

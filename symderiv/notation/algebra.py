@@ -8,6 +8,7 @@ import inspect
 import random
 import sys
 from collections.abc import Callable, Collection, Iterable
+from itertools import chain, islice
 from types import FrameType
 from typing import Any, TypeVar
 
@@ -80,6 +81,17 @@ def without_complex_parts(expression: sp.Basic) -> sp.Basic:
     if not expression.has(sp.re, sp.im):
         return expression
     return expression.replace(sp.re, lambda part: part).replace(sp.im, lambda part: sp.S.Zero)
+
+
+def without_impulses(expression: Any) -> Any:
+    """A derivative, or a matrix of them, as it is everywhere but at the steps."""
+    return expression.replace(sp.DiracDelta, lambda *_: sp.S.Zero)
+
+
+def is_longer(expressions: Iterable[sp.Basic], nodes: int) -> bool:
+    """Whether they have more than so many symbols and operations. It looks no further."""
+    parts = chain.from_iterable(map(sp.preorder_traversal, expressions))
+    return next(islice(parts, nodes, None), None) is not None
 
 
 def derivative(expression: sp.Expr, *variables: sp.Symbol) -> sp.Expr:

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from symderiv.errors import SymderivError
-from symderiv.files import write_text
+from symderiv.files import draft_of, write_text
 from symderiv.notation.names import escape_latex
 from symderiv.notation.width import latex_width
 from symderiv.report.outline import EMS, Outline, Picture
@@ -46,14 +46,10 @@ def _folder_name(path: Path) -> str:
 
 
 def _save(picture: Picture, folder: Path) -> None:
-    draft = folder / f".{picture.name}.part"
     try:
         folder.mkdir(exist_ok=True)
-        try:
+        with draft_of(folder / f"{picture.name}.pdf") as draft:
             picture.figure.savefig(draft, format="pdf", dpi=200, metadata={"CreationDate": None})
-            draft.replace(folder / f"{picture.name}.pdf")
-        finally:
-            draft.unlink(missing_ok=True)
     except OSError as error:
         raise SymderivError(f"Cannot write into {folder}: {error.strerror or error}.") from error
 

@@ -6,13 +6,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import sympy as sp
 import xarray as xr
 
 from symderiv.codegen.numeric import numpy_function
 from symderiv.derive.mean_field import mean_field
 from symderiv.notation.names import TIME, match_name, name_of
 from symderiv.report.time_limit import attempt
+from symderiv.solve.families import for_values
 from symderiv.solve.inputs import bind
 from symderiv.solve.simulate import simulate
 from symderiv.systems.declarations import mapping
@@ -36,10 +36,7 @@ class Problem:
         """A family of types is written out for the number that the values imply."""
         values = mapping(parameters, "parameters", "{'K': 1000}")
         if isinstance(model, Family):
-            starts = initial if isinstance(initial, Mapping) else {}
-            counts = model.counts(values, starts)
-            model = model.written_out(counts, frozenset(map(model.known_name, [*values, *starts])))
-            values = {k: v for k, v in values.items() if sp.Symbol(str(k)) not in counts}
+            model, values, _ = for_values(model, values, initial)
         return cls(model, times, values, initial)
 
     @property

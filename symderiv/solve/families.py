@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import lru_cache
+from typing import Any
 
 import sympy as sp
 import xarray as xr
@@ -10,22 +11,31 @@ from symderiv.errors import ModelError
 from symderiv.solve.inputs import InputError
 from symderiv.solve.request import Request
 from symderiv.solve.simulate import solver_for
-from symderiv.systems.family import Family
+from symderiv.systems.family import Counts, Family
 from symderiv.systems.system import System
 
 
 def run(family: Family, request: Request) -> xr.Dataset:
-    """The number of types is the value of its parameter, or else the length of an array."""
-    initial = request.initial if isinstance(request.initial, Mapping) else {}
-    given = frozenset(map(family.known_name, [*request.parameters, *initial]))
     try:
-        counts = family.counts(request.parameters, initial)
-        system = _written_out(family, tuple(counts.items()), given)
+        system, parameters, counts = for_values(family, request.parameters, request.initial)
     except ModelError as error:
         raise InputError(str(error)) from None
-    parameters = {k: v for k, v in request.parameters.items() if sp.Symbol(str(k)) not in counts}
     result = solver_for(system).run(system, request.replace(parameters=parameters))
     return result.assign_attrs({count.name: int(n) for count, n in counts.items()} | result.attrs)
+
+
+def for_values(
+    family: Family, parameters: Mapping[Any, Any], initial: Any
+) -> tuple[System, dict[Any, Any], Counts]:
+    """The ordinary system, the parameters that it takes, and the numbers of types.
+
+    A number of types is the value of its parameter, or else the length of an array.
+    """
+    starts = initial if isinstance(initial, Mapping) else {}
+    counts = family.counts(parameters, starts)
+    given = frozenset(map(family.known_name, [*parameters, *starts]))
+    left = {key: value for key, value in parameters.items() if sp.Symbol(str(key)) not in counts}
+    return _written_out(family, tuple(counts.items()), given), left, counts
 
 
 @lru_cache(maxsize=8)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from symderiv.codegen.dme.points import GAUSS_POINTS, GAUSS_WEIGHTS, coordinate, locate
+from symderiv.codegen.dme.points import GAUSS_POINTS, GAUSS_WEIGHTS, coordinate, crossed, locate
 
 Cluster = tuple[float, float, float]  # centre, width, share of the nodes
 MOST_CLUSTERS = 24
@@ -58,9 +58,14 @@ def mesh(
     return np.unique(np.clip(x, *span))
 
 
-def widths(x: np.ndarray) -> np.ndarray:
+def _widths(x: np.ndarray) -> np.ndarray:
     """The weights of the trapezoidal rule."""
     return np.convolve(np.diff(x), [0.5, 0.5])
+
+
+def volumes(axes: Sequence[np.ndarray]) -> np.ndarray:
+    """The same weights on the product of some axes."""
+    return np.asarray(np.prod(np.broadcast_arrays(*crossed(list(map(_widths, axes)))), axis=0))
 
 
 def projection(x: np.ndarray, bounds: Any) -> tuple[np.ndarray, sparse.csr_array]:

@@ -9,7 +9,7 @@ from scipy.special import kl_div
 
 from symderiv.codegen.dme.points import coordinate, crossed, locate
 from symderiv.errors import SimulationError
-from symderiv.solve.meshes import projection, widths
+from symderiv.solve.meshes import projection, volumes
 
 _LUMPED = 12  # the nodes at an end count as one, since singly they hold averages over their cells
 
@@ -39,9 +39,8 @@ def relative_entropy(solution: xr.Dataset, approximation: xr.Dataset) -> xr.Data
     stretch = sum(
         crossed([locate(s, b).log_stretch for (s, _), b in zip(rules, domains, strict=True)])
     )
-    volumes = np.prod(np.broadcast_arrays(*crossed(list(map(widths, nodes)))), axis=0)
     values = []
-    for own, other in zip(u.values * volumes, v.values, strict=True):
+    for own, other in zip(u.values * volumes(nodes), v.values, strict=True):
         other = np.log(np.maximum(other, 1e-300))
         for k, state in enumerate(states):
             other = _resampled(other, k, v[state].values, domains[k], rules[k][0])

@@ -81,7 +81,7 @@ def run(system: Traits, request: Request) -> xr.Dataset:
     request.allow_options("cells", "window")
     if request.keep not in ("paths", "moments"):
         raise SimulationError(unknown("keep for a trait model", request.keep, ["paths", "moments"]))
-    noisy = isinstance(system, TraitModel) or system.is_stochastic
+    noisy = system.is_stochastic
     job, bound = _job(system, request)
     count = request.paths if noisy else 1
     kept = count if request.keep == "paths" else 3

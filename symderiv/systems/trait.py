@@ -85,6 +85,10 @@ class TraitModel(TraitSystem):
         return self
 
     @property
+    def is_stochastic(self) -> bool:
+        return True
+
+    @property
     def length(self) -> sp.Expr:
         return self.interval[1] - self.interval[0]
 

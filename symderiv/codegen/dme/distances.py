@@ -12,7 +12,7 @@ from symderiv.notation.algebra import bounded
 from symderiv.notation.names import TIME
 from symderiv.systems.system import Bounds
 
-_FIELDS = ("x", "below", "above", "log_below", "log_above")  # of dme_points.Point
+_FIELDS = ("x", "below", "above", "log_below", "log_above")  # of points.Point
 _RESERVED = ("points", "alpha", "rates", "before", "antiderivative", "factor")
 
 
@@ -90,7 +90,7 @@ class Writer:
     def at_points(
         self, name: str, formulas: Iterable[sp.Expr], domain: Mapping[sp.Symbol, Bounds]
     ) -> str:
-        """Write `def name(points, p)`, with one dme_points.Point for each state of `domain`."""
+        """Write `def name(points, p)`, with one points.Point for each state of `domain`."""
         column, states = sp.Tuple(*formulas), list(domain)
         homes = {
             _field(state, field): f"points[{k}].{field}"

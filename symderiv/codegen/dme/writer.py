@@ -19,7 +19,7 @@ from symderiv.codegen.dme import (
 )
 from symderiv.codegen.dme.distances import Writer, switches
 from symderiv.codegen.render import render
-from symderiv.notation.algebra import derivative
+from symderiv.notation.algebra import derivative, without_impulses
 from symderiv.notation.names import TIME
 from symderiv.notation.printers import formula_text
 from symderiv.systems.maxent import Factor, MaxEntSystem, force_placeholder, value_before
@@ -65,7 +65,7 @@ def _factor(writer: Writer, factor: Factor, k: int) -> dict[str, Any]:
 
     def gradients(functions: Any) -> list[sp.Expr]:
         slopes = (derivative(function, state) for function in functions for state in states)
-        return [slope.replace(sp.DiracDelta, lambda *_: sp.S.Zero) for slope in slopes]
+        return [without_impulses(slope) for slope in slopes]
 
     def write(name: str, formulas: Any) -> str:
         return writer.at_points(f"{name}_{k}", formulas, domain)

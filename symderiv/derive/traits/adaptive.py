@@ -13,7 +13,7 @@ from symderiv.derive.traits.equations import Traits, model_of
 from symderiv.derive.traits.invasion import RESIDENTS, equilibrium, vital_rates
 from symderiv.derive.traits.signs import Signs, factors, widths
 from symderiv.errors import DerivationError
-from symderiv.notation.algebra import bounded, is_zero, signed_symbols
+from symderiv.notation.algebra import bounded, is_zero, signed_symbols, without_impulses
 from symderiv.notation.functionals import X, Y, partial
 from symderiv.notation.panels import sample
 from symderiv.notation.parser import Formula
@@ -99,8 +99,9 @@ def verdict(condition: sp.Basic) -> Glyph:
 
 
 def _neat(expression: sp.Expr) -> sp.Expr:
-    joined = sp.powsimp(tidy(expression, [X, Y]), combine="exp")
-    return min(tidy(joined, [X, Y]), joined, tidy(expression, [X, Y]), key=length)
+    tidied = tidy(expression, [X, Y])
+    joined = sp.powsimp(tidied, combine="exp")
+    return min(tidy(joined, [X, Y]), joined, tidied, key=length)
 
 
 def _at_resident(expression: sp.Expr) -> sp.Expr:
@@ -111,7 +112,7 @@ def _at_resident(expression: sp.Expr) -> sp.Expr:
             "The invasion fitness has a kink or a step where the mutant equals the resident, so "
             "there is no selection gradient. Use a smooth kernel."
         )
-    return expression.replace(sp.DiracDelta, lambda *_: sp.S.Zero).subs(Y, X)
+    return without_impulses(expression).subs(Y, X)
 
 
 def adaptive_dynamics(
@@ -132,7 +133,7 @@ def adaptive_dynamics(
     _at_resident(fitness)
     gradient = _neat(_at_resident(partial(fitness, Y)))
     curvature = _at_resident(partial(partial(fitness, Y), Y))
-    slope = partial(gradient, X).replace(sp.DiracDelta, lambda *_: sp.S.Zero)
+    slope = without_impulses(partial(gradient, X))
     positive = model.positive_symbols | widths(model)
     notes = []
     if unsigned := sorted(map(str, widths(model) - model.positive_symbols)):

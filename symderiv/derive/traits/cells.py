@@ -13,7 +13,8 @@ from symderiv.notation.functionals import PHI, TraitIntegral, Wrapped, X, Y, int
 from symderiv.notation.names import TIME
 from symderiv.notation.parser import Formula
 from symderiv.notation.printers import formula_text
-from symderiv.systems.jump import JumpProcess, Reaction
+from symderiv.systems.family import single_jump
+from symderiv.systems.jump import JumpProcess
 from symderiv.systems.result import Frozen, Step
 from symderiv.systems.system import NON_NEGATIVE
 from symderiv.systems.trait import DENSITY, TraitModel
@@ -145,10 +146,8 @@ def discretize(
     rates["mutation"] = [model.size * grid.width * rate for rate in grid.column(arrivals)]
     reactions = []
     for i, count in enumerate(grid.counts):
-        one = Frozen({count: 1})
         for kind in ["birth", "death"] + ["mutation"] * (arrivals != 0):
-            sides = (one, Frozen()) if kind == "death" else (Frozen(), one)
-            reactions.append(Reaction(*sides, _tidied(rates[kind][i], model.size), kind=kind))
+            reactions.append(single_jump(count, kind, _tidied(rates[kind][i], model.size)))
     place = (
         f"{grid.counts[0]}, {grid.counts[1]}, ... count the individuals in {cells} equal cells "
         f"from {formula_text(grid.ends[0])} to {formula_text(grid.ends[1])}."

@@ -18,7 +18,6 @@ from symderiv.notation.names import symbol
 from symderiv.notation.rows import Term
 from symderiv.systems.field import FieldEquation, labelled, white_noise
 from symderiv.systems.result import Frozen, Step
-from symderiv.systems.trait import TraitModel
 
 
 def frequencies(system: Traits, total: str = "N") -> FieldEquation:
@@ -69,4 +68,4 @@ def frequencies(system: Traits, total: str = "N") -> FieldEquation:
         definitions=in_use(meaning.items(), [t.expression for row in shown for t in row]),
         notes=(*model.notes, noise_note(model)),
     )
-    return result if isinstance(system, TraitModel) or system.is_stochastic else mean_field(result)
+    return result if system.is_stochastic else mean_field(result)

@@ -101,7 +101,7 @@ def _read_quantity(model: TraitModel, quantity: Any) -> sp.Expr:
 def price(system: Traits, quantity: Formula | Mapping[Any, Formula] = "x") -> TraitPrice:
     """The mean and variance of a formula in x, t and integrals of phi, or of a named rate."""
     model = model_of(system, "price")
-    noisy = isinstance(system, TraitModel) or system.is_stochastic
+    noisy = system.is_stochastic
     value = _read_quantity(model, quantity)
     them = Population(model, model.unused("N", "n"))
     f = X if value == X else name_for(model, "f", "g")

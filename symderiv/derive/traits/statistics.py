@@ -72,7 +72,7 @@ def derivative_at_x(model: TraitModel, functional: sp.Expr, *densities: Any) -> 
 def differential(system: Traits, expression: Formula) -> FieldDifferential:
     """Itô's formula for a number that depends on phi, such as integral(x*phi(x), x)."""
     model = model_of(system, "differential")
-    noisy = isinstance(system, TraitModel) or system.is_stochastic
+    noisy = system.is_stochastic
     functional = model.functional(expression, "the expression")
     if X in functional.free_symbols:
         raise DerivationError(

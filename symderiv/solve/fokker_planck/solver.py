@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from symderiv.codegen.dme.points import crossed
 from symderiv.derive.kinds import for_every_kind
 from symderiv.derive.langevin import as_sde
 from symderiv.derive.support import natural_domain
@@ -22,7 +21,7 @@ from symderiv.solve.fokker_planck.start import (
 )
 from symderiv.solve.inputs import Bound, InputError, bind, read_times
 from symderiv.solve.memory import check_fits
-from symderiv.solve.meshes import axis, dimension, widths
+from symderiv.solve.meshes import axis, dimension, volumes
 from symderiv.solve.request import positive_number, whole_number
 from symderiv.systems.declarations import by_state
 from symderiv.systems.jump import JumpProcess
@@ -218,8 +217,7 @@ def _dataset(problem: Problem, run: Run, bound: Bound[SDE], error: float) -> xr.
         for side in np.flatnonzero(problem.absorbing[k]):
             wall = lattice.stopped & (lattice.x[k] == problem.bounds[k, side])
             columns[f"absorbed_{('lower', 'upper')[side]}[{name}]"] = run.masses @ wall
-    volumes = np.prod(np.broadcast_arrays(*crossed(list(map(widths, lattice.axes)))), axis=0)
-    density = (run.masses * ~lattice.stopped).reshape(-1, *lattice.shape) / volumes
+    density = (run.masses * ~lattice.stopped).reshape(-1, *lattice.shape) / volumes(lattice.axes)
     data: dict[str, Any] = {name: ("time", column) for name, column in columns.items()}
     data["density"] = (("time", *map(dimension, names)), density)
     attrs = {"method": "Fokker-Planck", "model": bound.system.name, "error_estimate": error}

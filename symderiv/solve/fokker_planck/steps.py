@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
 from symderiv.errors import SimulationError
 from symderiv.solve.fokker_planck.chain import Lattice, Moves
+from symderiv.solve.sparse_lu import factorised
 
 _DIAGONAL = 1 / 4
 _STAGES: Sequence[list[float]] = (
@@ -63,11 +63,8 @@ class _Solver:
             up, down = h * moves.rates.reshape(2, -1)
             factors = lapack.dgttrf(-up[:-1], 1 + up + down, -down[1:])[:5]
             self.solve = lambda b: lapack.dgttrs(*factors, b)[0]
-        else:  # the columns are diagonally dominant, so no pivoting is needed
-            options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
-            self.solve = splu(
-                self.matrix(moves, h), **options, options={"SymmetricMode": True}
-            ).solve
+        else:
+            self.solve = factorised(self.matrix(moves, h)).solve
 
 
 def evolve(

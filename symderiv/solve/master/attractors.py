@@ -42,8 +42,8 @@ def _far_states(space: Space) -> Iterator[np.ndarray]:
 def _resting_point(chain: Chain, start: np.ndarray) -> np.ndarray | None:
     def flows(y: np.ndarray) -> np.ndarray:
         point = np.maximum(y, 0)
-        rates = np.nan_to_num(chain.raw_rates(0.0, point[:, None])[:, 0], posinf=0)
-        return np.asarray(chain.mean_jumps(0.0, point) * np.maximum(rates, 0))
+        rates = chain.mean_field_rates(0.0, point[:, None])[:, 0]
+        return np.asarray(chain.mean_jumps(0.0, point) * rates)
 
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # a probe that fails finds nothing

@@ -66,6 +66,10 @@ class Chain:
     def raw_rates(self, t: float, counts: np.ndarray) -> np.ndarray:
         return np.asarray(self._rates(t, counts))
 
+    def mean_field_rates(self, t: float, points: np.ndarray) -> np.ndarray:
+        """(reaction, point) where counts need not be whole, with 0 for a rate that is not valid."""
+        return np.asarray(np.maximum(np.nan_to_num(self.raw_rates(t, points), posinf=0), 0))
+
     def rates(self, t: float, counts: np.ndarray) -> np.ndarray:
         """(reaction, state), with 0 for a rate that is not valid."""
         rates = self.raw_rates(t, counts)

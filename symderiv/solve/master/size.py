@@ -35,7 +35,7 @@ def states_needed(chain: Chain, start: float, end: float, limit: int) -> float:
         mean, covariance = np.maximum(y[:count], 0), y[count:].reshape(count, count)
         shifts = 1e-6 * mean + 1e-6
         points = mean[:, None] + np.hstack([np.zeros((count, 1)), np.diag(shifts)])
-        rates = np.maximum(np.nan_to_num(chain.raw_rates(t, points), posinf=0), 0)
+        rates = chain.mean_field_rates(t, points)
         jumps = chain.mean_jumps(t, mean)
         drift = jumps @ rates
         spread = ((drift[:, 1:] - drift[:, :1]) / shifts) @ covariance

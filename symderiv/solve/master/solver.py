@@ -12,7 +12,7 @@ import sympy as sp
 import xarray as xr
 
 from symderiv.errors import DerivationError, SimulationError, unknown
-from symderiv.notation.algebra import derivative
+from symderiv.notation.algebra import derivative, without_impulses
 from symderiv.notation.names import TIME
 from symderiv.solve.inputs import read_times
 from symderiv.solve.master.chain import Chain
@@ -111,7 +111,7 @@ class _Projection:
             values = {sp.Symbol(k): sp.Float(v, 30) for k, v in chain.bound.values.items()}
             self.stops = breakpoints(list(model.dynamics()), values, start, end)
         slopes = (derivative(formula, TIME) for formula in model.dynamics())
-        self.stepwise = all(s.replace(sp.DiracDelta, lambda *_: sp.S.Zero) == 0 for s in slopes)
+        self.stepwise = all(without_impulses(s) == 0 for s in slopes)
         self.stepwise &= not _switches_on_states_and_time(model)
         self.space = Space(chain, chain.start, self._samples(start, end, 65))
         self.p, self.lost, self.largest = np.ones(1), 0.0, 1

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 from scipy import integrate, sparse
-from scipy.sparse.linalg import splu
 
 from symderiv.errors import SimulationError
 from symderiv.solve.master.chain import ALTERNATIVES
 from symderiv.solve.master.space import Space
+from symderiv.solve.sparse_lu import factorised
 
 _STEP_ERROR = 1e-10  # in the sum of the probabilities' errors
 _PADE_DEGREE = 6
@@ -28,12 +28,6 @@ class Deadline:
                 f"The master equation was not solved within max_seconds={self.seconds:g}. "
                 f"{ALTERNATIVES}"
             )
-
-
-def factorised(matrix: Any) -> Any:
-    """The LU of a matrix whose diagonal dominates its columns, so that it needs no pivoting."""
-    options = {"SymmetricMode": True}
-    return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
 
 
 def implicit_costs(space: Space) -> tuple[float, float]:

@@ -2,14 +2,13 @@
 
 import math
 from functools import lru_cache
-from itertools import islice
 from typing import Any
 
 import numpy as np
-import sympy as sp
 
 from symderiv.codegen.emit import module_of
 from symderiv.codegen.printer import python_code
+from symderiv.notation.algebra import is_longer
 from symderiv.notation.names import TIME
 from symderiv.solve.ode.steps import Field, shifts
 from symderiv.systems.ode import ODE
@@ -19,8 +18,7 @@ MAX_SYMBOLIC = 4000  # parts of the equations, past which deriving a Jacobian ta
 
 def functions(system: ODE, p: np.ndarray) -> tuple[Field, Field | None]:
     """Those of the emitted module. A large system has its Jacobian by differences instead."""
-    parts = (part for rate in system.rhs for part in sp.preorder_traversal(rate))
-    if next(islice(parts, MAX_SYMBOLIC, None), None) is None:
+    if not is_longer(system.rhs, MAX_SYMBOLIC):
         module = module_of(system, "numpy")
         exact = module.jacobian and (lambda t, x: module.jacobian(t, x, p))
         return lambda t, x: module.rhs(t, x, p), exact

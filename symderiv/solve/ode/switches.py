@@ -7,7 +7,7 @@ import sympy as sp
 
 from symderiv.codegen.numeric import numpy_function
 from symderiv.errors import SimulationError
-from symderiv.notation.algebra import derivative
+from symderiv.notation.algebra import derivative, without_impulses
 from symderiv.notation.names import TIME
 
 MAX_BREAKPOINTS = 200_000
@@ -33,7 +33,7 @@ def breakpoints(
     for argument, level in switches:
         curve = argument.xreplace(values)
         # Between its turning points a curve is monotone, so it crosses each level once.
-        slope = derivative(curve, TIME).replace(sp.DiracDelta, lambda *_: sp.S.Zero)
+        slope = without_impulses(derivative(curve, TIME))
         turns = np.empty(0)
         if slope.has(TIME) and not slope.has(sp.Derivative, sp.Subs):
             turns = _changes(_levels(slope, np.sign), found, start, end)
